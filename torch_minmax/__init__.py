@@ -1,0 +1,33 @@
+"""PyTorch optimizers for min-max problems and GANs."""
+
+from . import metrics, prox
+from .averaging import IterateAverage
+from .gradients import backward
+from .lookahead import Lookahead
+from .monitor import ConvergenceMonitor
+from .optim._clairvoyant import ClairvoyantEG
+from .optim._extragradient import ExtraAdam, ExtraGradient
+from .optim._ogaprox import OGAProx
+from .optim._optimistic import OptimisticAdam, OptimisticGDA, OptimisticMWU
+from .optim._proximal_point import ProximalPoint
+from .replay import repeatable
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ClairvoyantEG",
+    "ConvergenceMonitor",
+    "ExtraAdam",
+    "ExtraGradient",
+    "IterateAverage",
+    "Lookahead",
+    "OGAProx",
+    "OptimisticAdam",
+    "OptimisticGDA",
+    "OptimisticMWU",
+    "ProximalPoint",
+    "backward",
+    "metrics",
+    "prox",
+    "repeatable",
+]

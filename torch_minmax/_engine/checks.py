@@ -1,0 +1,140 @@
+"""Validation of arguments, with errors that name the argument and what it must be."""
+
+import importlib
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from numbers import Integral, Real
+from types import ModuleType
+from typing import Any
+
+from torch import Tensor
+
+_COMPARISONS = {
+    "at least": operator.ge,
+    "above": operator.gt,
+    "at most": operator.le,
+    "below": operator.lt,
+}
+
+
+def number(name: str, value: Any, **bounds: float) -> float:
+    """Return `value` as a finite float within `at_least`, `above`, `at_most` and `below`."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    limits = {key.replace("_", " "): bound for key, bound in bounds.items()}
+    if not math.isfinite(value) or not all(_COMPARISONS[k](value, b) for k, b in limits.items()):
+        wanted = " and ".join(["finite", *(f"{key} {bound}" for key, bound in limits.items())])
+        raise ValueError(f"{name} must be {wanted}, got {value!r}")
+    return float(value)
+
+
+def integer(name: str, value: Any, at_least: float = -math.inf) -> int:
+    """Return `value` as an int that is no smaller than `at_least`."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if not isinstance(value, Integral):
+        raise ValueError(f"{name} must be an integer, got {value!r}")
+    if int(value) < at_least:
+        raise ValueError(f"{name} must be at least {at_least}, got {value!r}")
+    return int(value)
+
+
+def function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, got {value!r}")
+
+
+def operator_or_none(name: str, value: Any) -> None:
+    if isinstance(value, type):
+        raise TypeError(f"{name} must be an instance, not a class: write {value.__name__}(...)")
+    if value is not None:
+        function(name, value)
+
+
+def _flag(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+
+
+def _betas(name: str, value: Any) -> None:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise ValueError(f"{name} must be a pair such as (0.5, 0.999), got {value!r}")
+    for index, beta in enumerate(value):
+        number(f"{name}[{index}]", beta, at_least=0, below=1)
+
+
+def _rate(name: str, value: Any) -> None:
+    # A tensor on an accelerator is taken on trust: reading it would wait for the device.
+    if not (isinstance(value, Tensor) and value.numel() == 1 and not value.is_cpu):
+        number(name, value, at_least=0)
+
+
+def _tolerance(name: str, value: Any) -> None:
+    if value is not None:
+        number(name, value, at_least=0)
+
+
+_RULES: dict[str, Callable[[str, Any], object]] = {
+    **dict.fromkeys(
+        ("eps", "momentum", "optimism", "strong_concavity", "weight_decay"),
+        partial(number, at_least=0),
+    ),
+    **dict.fromkeys(("amsgrad", "check_finite", "decoupled_weight_decay", "maximize"), _flag),
+    "betas": _betas,
+    "dim": integer,
+    "history": partial(integer, at_least=0),
+    "inner_steps": partial(integer, at_least=1),
+    "lr": _rate,
+    "prox": operator_or_none,
+    "theta": partial(number, at_least=0, at_most=1),
+    "tol": _tolerance,
+    "update_scale": partial(number, above=0),
+}
+
+
+def hyperparameters(values: Mapping[str, Any], where: str = "") -> None:
+    """Check every entry of `values` that is one of the package's hyper-parameters."""
+    for name, value in values.items():
+        if name in _RULES:
+            _RULES[name](name + where, value)
+
+
+def returned_point(source: str, result: Any, like: Tensor) -> Tensor:
+    """Check that a user's hook gave back a tensor shaped like the one it received."""
+    if not isinstance(result, Tensor):
+        raise TypeError(
+            f"{source} returned {type(result).__name__}; it must return the new point as a "
+            "tensor, also when it works in place"
+        )
+    if result.shape != like.shape:
+        raise ValueError(
+            f"{source} returned shape {tuple(result.shape)} for a point of shape "
+            f"{tuple(like.shape)}; it must keep the shape"
+        )
+    return result
+
+
+def returned_points(source: str, result: Any, like: list[Tensor]) -> list[Tensor]:
+    """`returned_point` for a hook that works on a list of tensors."""
+    listed = isinstance(result, Iterable) and not isinstance(result, Tensor)
+    points = list(result) if listed else [result]
+    if len(points) != len(like):
+        raise ValueError(
+            f"{source} returned {len(points)} values; it must return a list of {len(like)} "
+            "tensors, one for each it received"
+        )
+    return [returned_point(source, new, old) for new, old in zip(points, like, strict=True)]
+
+
+def extra(module: str, name: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'{purpose} needs {module}: run pip install ".[{name}]" in a clone of torch_minmax'
+        ) from error

@@ -1,0 +1,45 @@
+"""The field F and the residual, read from any optimizer's groups. For diagnostics, not steps."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..prox import EntropicSimplex, Simplex
+from .follower import method_of
+from .geometry import apply
+from .sharding import norm, whole
+from .types import Group
+from .vector import wide_copy
+
+
+def field_of(optimizer: Optimizer, group: Group) -> Iterator[tuple[Tensor, Tensor]]:
+    """Pairs of a parameter that has a gradient and a new tensor with its part of F."""
+    # A stock fused optimizer is called with its gradients still scaled.
+    scale = None if method_of(optimizer) is optimizer else getattr(optimizer, "grad_scale", None)
+    for param in group["params"]:
+        if param.grad is not None:
+            field = wide_copy(param.grad.to_dense() if param.grad.is_sparse else param.grad)
+            if scale is not None:
+                field.div_(scale.item())
+            if group.get("maximize"):
+                field.neg_()
+            if group.get("weight_decay"):
+                field.add_(param.detach(), alpha=group["weight_decay"])
+            yield param, field
+
+
+@torch.no_grad()
+def residual_of(
+    optimizer: Optimizer, group: Group, pairs: list[tuple[Tensor, Tensor]], step: float
+) -> float:
+    """‖z − prox(z − step·F, step)‖ over the `pairs` that `field_of` gave for one group."""
+    method = method_of(optimizer)
+    prox = None if method is None else method._prox(group)
+    if prox is None:
+        return step * norm(field for _, field in pairs)
+    if isinstance(prox, EntropicSimplex):  # its own step vanishes at every vertex, solution or not
+        prox = Simplex(prox.dim)
+    points = ((whole(param.detach()), whole(field)) for param, field in pairs)
+    return norm(z - apply(prox, (z - step * field).to(z.dtype), step) for z, field in points)

@@ -1,0 +1,29 @@
+"""Calls the user's hooks that work on whole players: coupling proxes and resolvents."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from . import checks
+from .sharding import whole, write
+from .types import Group
+
+
+def copies(params: list[Tensor]) -> list[Tensor]:
+    """Whole copies, which a hook is free to overwrite."""
+    return [whole(param.detach()).clone() for param in params]
+
+
+def replace(params: list[Tensor], hook: Callable[[list[Tensor]], Any], name: str) -> None:
+    """Set `params` to what `hook` makes of them. If it fails, they are as they were."""
+    points = checks.returned_points(name, hook(copies(params)), params)
+    for param, point in zip(params, points, strict=True):
+        write(param, point)
+
+
+def common_lr(groups: list[Group], who: str) -> float:
+    rates = {float(group["lr"]) for group in groups}
+    if len(rates) > 1:
+        raise ValueError(f"{who} take one step together; give them one lr, not {sorted(rates)}")
+    return rates.pop()

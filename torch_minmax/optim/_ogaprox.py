@@ -1,0 +1,128 @@
+"""OGAProx: an optimistic ascent step in y, then a proximal step in x."""
+
+import math
+
+from .._engine import checks, hooks
+from .._engine.blocks import Block
+from .._engine.directions import Direction
+from .._engine.geometry import Euclidean
+from .._engine.scheme import Scheme
+from .._engine.types import CouplingProx, Group, Params, Prox, Scalar
+from ._optimistic import add_optimistic_step
+
+
+class OGAProx(Scheme):
+    """Solves min_x max_y Φ(x, y) − g(y), where Φ need not be smooth in x.
+
+        y⁺ = prox(y + σ[(1 + θ)·q − θ·q_prev], σ)        x⁺ = coupling_prox(xs, ys⁺, τ)
+
+    The maximising groups are y and their `lr` is σ; only they need a gradient, q = ∇_y Φ. The other
+    groups are x and share one `lr`, τ. `stepsizes.ogaprox` gives safe values for each regime.
+
+    Args:
+        coupling_prox: `(xs, ys, tau) -> new xs` on lists of tensors: the minimiser over u of
+            Φ(u, ys) + ‖u − xs‖²/(2τ). See `prox.linearized` and `prox.inexact`.
+        theta: the constant θ: 1 for the O(1/K) regime, less for the linear rate.
+        strong_concavity: the modulus ν of g. If positive, after each step θ ← 1/√(1 + νσ),
+            τ ← τ/θ and σ ← θσ, with the least σ of the y groups. `lr` is left as it is.
+        prox: the proximal operator of g. Constraints on x belong in `coupling_prox`.
+        params, lr, check_finite: see `ExtraGradient`.
+
+    Boţ, Csetnek and Sedlmayer (2023).
+    """
+
+    _method = "OGAProx"
+    _progress = {"step_factor": 1.0, "next_theta": 1.0, "last_theta": 1.0}
+    _uniform = ("theta", "strong_concavity")
+    _attributes = ("_coupling_prox",)
+
+    def __init__(
+        self,
+        params: Params,
+        lr: Scalar,
+        *,
+        coupling_prox: CouplingProx,
+        theta: float = 1.0,
+        strong_concavity: float = 0.0,
+        prox: Prox | None = None,
+        check_finite: bool = False,
+    ) -> None:
+        checks.function("coupling_prox", coupling_prox)
+        self._coupling_prox = coupling_prox
+        super().__init__(
+            params,
+            lr=lr,
+            theta=theta,
+            strong_concavity=strong_concavity,
+            maximize=False,
+            prox=prox,
+            check_finite=check_finite,
+        )
+        self._players()
+
+    def _take_stage(self, stage: int, skip: bool) -> bool:
+        x_groups, y_groups = self._players()
+        xs, ys = ([p for g in groups for p in g["params"]] for groups in (x_groups, y_groups))
+        if skip or all(y.grad is None for y in ys):
+            return True
+        shared = self.param_groups[0]
+        nu, factor = shared["strong_concavity"], shared["step_factor"]
+        theta = shared["next_theta"] if nu else float(shared["theta"])
+        tau = hooks.common_lr(x_groups, "the minimising groups of OGAProx") / factor
+
+        def ascend(block: Block, d: Direction, geometry: Euclidean) -> None:
+            sigma = block.lr * factor
+            geometry.to_mirror(block.point)
+            add_optimistic_step(block, d, sigma, theta)
+            geometry.settle(block.point, sigma)
+            geometry.from_mirror(block.point)
+
+        with self._rollback.guard(ys, self.state):
+            for group in y_groups:
+                self._sweep_group(ascend, group, self._with_gradient(group))
+            fixed = hooks.copies(ys)
+            hooks.replace(xs, lambda old: self._coupling_prox(old, fixed, tau), "coupling_prox")
+        for group in x_groups:
+            for x in group["params"]:
+                self._allocate(group, x)
+
+        self._record(last_theta=theta)
+        if nu:
+            sigma = factor * min(float(group["lr"]) for group in y_groups)
+            theta = 1 / math.sqrt(1 + nu * sigma)
+            self._record(next_theta=theta, step_factor=factor * theta)
+        return True
+
+    def _players(self) -> tuple[list[Group], list[Group]]:
+        groups = [group for group in self.param_groups if group["params"]]
+        x_groups = [group for group in groups if not group["maximize"]]
+        y_groups = [group for group in groups if group["maximize"]]
+        if not x_groups or not y_groups:
+            raise ValueError(
+                'OGAProx needs both players: pass params=[{"params": [x]}, '
+                '{"params": [y], "maximize": True}]'
+            )
+        return x_groups, y_groups
+
+    def _check_group(self, group: Group) -> None:
+        if group["strong_concavity"] and group["theta"] != 1:
+            raise ValueError(
+                "strong_concavity chooses theta by itself; pass one of the two, not both"
+            )
+        if group["maximize"]:
+            return
+        if group["prox"] not in (None, self.defaults["prox"]) or group.get("weight_decay"):
+            raise ValueError(
+                "a minimising group of OGAProx takes no prox or weight_decay; "
+                "put its constraints and penalties into coupling_prox"
+            )
+        group["prox"] = None
+
+    def _buffer(self, group: Group) -> str | None:
+        return "previous" if group["maximize"] else None
+
+    def _couples_parameters(self) -> bool:
+        return True
+
+    def _ergodic_decay(self) -> float:
+        return float(self.param_groups[0]["last_theta"])

@@ -1,0 +1,58 @@
+"""The proximal point method: the implicit step that the other methods approximate."""
+
+from .._engine import checks, hooks
+from .._engine.scheme import Scheme
+from .._engine.types import Group, Params, Resolvent, Scalar
+
+
+class ProximalPoint(Scheme):
+    """Takes the exact implicit step, which converges for every step size on a monotone problem.
+
+        z⁺ = z − ηF(z⁺)
+
+    It uses no gradient: the resolvent knows the field, with the signs of the players.
+
+    Args:
+        params: tensors or parameter groups, which share one `lr`.
+        lr: the step size η.
+        resolvent: `(zs, step) -> new zs` on the list of all parameters, in order.
+            See `prox.affine_resolvent`.
+
+    Example:
+        >>> z = torch.ones(2)
+        >>> field = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])  # of min_x max_y xy
+        >>> ProximalPoint([z], lr=1.0, resolvent=prox.affine_resolvent(field)).step()
+        >>> z
+        tensor([0., 1.])
+
+    Martinet (1970); Rockafellar (1976).
+    """
+
+    _method = "ProximalPoint"
+    _attributes = ("_resolvent",)
+
+    def __init__(self, params: Params, lr: Scalar, *, resolvent: Resolvent) -> None:
+        checks.function("resolvent", resolvent)
+        self._resolvent = resolvent
+        super().__init__(params, lr=lr)
+
+    def _take_stage(self, stage: int, skip: bool) -> bool:
+        if not skip:
+            lr = hooks.common_lr(self.param_groups, "the groups of ProximalPoint")
+            hooks.replace(self._parameters(), lambda zs: self._resolvent(zs, lr), "resolvent")
+            for group in self.param_groups:
+                for param in group["params"]:
+                    self._allocate(group, param)
+        return True
+
+    def _check_group(self, group: Group) -> None:
+        if group.get("prox") is not None or group.get("weight_decay"):
+            raise ValueError(
+                "ProximalPoint takes no prox or weight_decay; put them into the resolvent"
+            )
+
+    def _buffer(self, group: Group) -> None:
+        return None
+
+    def _couples_parameters(self) -> bool:
+        return True

@@ -1,0 +1,91 @@
+"""What the ready-made operators share."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine.types import Scalar
+from .._engine.vector import working_dtype
+
+
+class Operator:
+    """A picklable proximal operator. Calling it leaves its argument as it is."""
+
+    # True if `_apply_in_place` treats each entry alone and cannot fail. The optimizers then
+    # need neither a backup of the point nor the other ranks' shards.
+    _elementwise = False
+
+    def __call__(self, point: Tensor, step: Scalar = 1.0) -> Tensor:
+        if not point.is_floating_point():
+            raise TypeError(f"{self!r} takes a real floating-point tensor, got {point.dtype}")
+        if point.numel() == 0:
+            return point.clone()
+        return self._apply(point.to(working_dtype(point.dtype)), step).to(point.dtype)
+
+    def _apply(self, point: Tensor, step: Scalar) -> Tensor:
+        return self._apply_in_place(point.clone(), step)
+
+    def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        shown = (f"{key}={value!r}" for key, value in vars(self).items() if key[0] != "_")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def is_elementwise(prox: Any) -> bool:
+    """Whether `prox` is None or one of our elementwise operators; a subclass may be neither."""
+    ours = type(prox).__module__.startswith(__package__ or "")
+    return prox is None or (ours and getattr(prox, "_elementwise", False))
+
+
+class Constant:
+    """An operator's tensor argument, copied once to each device and dtype that it meets."""
+
+    def __init__(self, name: str, value: Any, *, finite: bool = True) -> None:
+        self.name = name
+        try:
+            self.value = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a number or a tensor, got {value!r}") from error
+        if self.value.isnan().any() or (finite and self.value.isinf().any()):
+            raise ValueError(f"{name} must be {'finite' if finite else 'free of NaN'}")
+        self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_copies": {}}
+
+    def __repr__(self) -> str:
+        return f"<{tuple(self.value.shape)}>" if self.value.dim() else repr(self.value.item())
+
+    def on(self, point: Tensor) -> Tensor:
+        key = (point.device, point.dtype)
+        if key not in self._copies:
+            self._copies[key] = self.value.to(*key)
+        return self._copies[key]
+
+    def spread(self, point: Tensor) -> Tensor:
+        """The constant, broadcast to the shape of `point`."""
+        try:
+            return self.on(point).expand(point.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"{self.name} has shape {tuple(self.value.shape)}, which does not broadcast to a "
+                f"point of shape {tuple(point.shape)}; give each shape its own group and prox"
+            ) from None
+
+
+def check_dim(operator: Operator, dim: int, point: Tensor) -> None:
+    if not -point.dim() <= dim < point.dim():
+        raise ValueError(
+            f"{operator!r} got a point of shape {tuple(point.shape)}; choose a dim that it has"
+        )
+
+
+def safe_norm(point: Tensor, dim: int | None = None) -> Tensor:
+    """The Euclidean norm, with dimensions kept, where squaring would overflow or underflow."""
+    dims = tuple(range(point.dim())) if dim is None else dim
+    scale = point.abs().amax(dims, keepdim=True).clamp_min(torch.finfo(point.dtype).tiny)
+    length: Tensor = torch.linalg.vector_norm(point / scale, dim=dims, keepdim=True)
+    return scale * length

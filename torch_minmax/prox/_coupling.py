@@ -1,0 +1,119 @@
+"""Ready-made `coupling_prox` hooks for `OGAProx`, for couplings with no closed-form prox."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._engine import checks
+from .._engine.sharding import norm
+from .._engine.types import CouplingProx, Prox
+from ._entropic import EntropicSimplex
+
+Objective = Callable[[list[Tensor], list[Tensor]], Tensor]
+
+
+def linearized(objective: Objective, prox: Prox | None = None) -> CouplingProx:
+    """One proximal gradient step, x⁺ = prox(x − τ∇ₓΦ(x, y⁺), τ).
+
+    With it OGAProx is the accelerated primal-dual method (APD), and PDHG if Φ is bilinear. If ∇ₓΦ
+    is L_xx-Lipschitz in x, use a step τ′ with 1/τ′ = 1/τ + L_xx in place of OGAProx's safe τ.
+
+    Args:
+        objective: Φ as `(xs, ys) -> scalar`, on two lists of tensors.
+        prox: the operator of the constraints or penalty on each tensor of x.
+    """
+    _check(objective, prox)
+    return partial(_linearized, objective, prox)
+
+
+def inexact(
+    objective: Objective, prox: Prox | None = None, *, tol: float = 1e-8, max_steps: int = 1000
+) -> CouplingProx:
+    """Solve the coupling's prox by accelerated proximal gradient steps with backtracking.
+
+    Args:
+        objective: Φ as `(xs, ys) -> scalar`, convex and smooth in xs.
+        prox: the operator of the constraints, or of Φ's nonsmooth part, on each tensor of x.
+        tol: stop when the inner gradient mapping has shrunk by this factor, or to rounding error.
+        max_steps: stop here at the latest, with a warning.
+    """
+    _check(objective, prox)
+    checks.number("tol", tol, at_least=0)
+    checks.integer("max_steps", max_steps, at_least=1)
+    return partial(_inexact, objective, prox, tol, max_steps)
+
+
+def _check(objective: Objective, prox: Prox | None) -> None:
+    checks.function("objective", objective)
+    checks.operator_or_none("prox", prox)
+    if isinstance(prox, EntropicSimplex):
+        raise ValueError("prox must be a Euclidean operator; use Simplex() here")
+
+
+def _gradient(objective: Objective, xs: list[Tensor], ys: list[Tensor]) -> list[Tensor]:
+    leaves = [x.detach().requires_grad_() for x in xs]
+    with torch.enable_grad():
+        value = objective(leaves, ys)
+    if not (isinstance(value, Tensor) and value.numel() == 1 and value.requires_grad):
+        raise ValueError("objective(xs, ys) must return a scalar computed from the xs it is given")
+    return list(torch.autograd.grad(value, leaves, materialize_grads=True))
+
+
+def _moved(xs: list[Tensor], along: list[Tensor], alpha: float) -> list[Tensor]:
+    return [x + alpha * direction for x, direction in zip(xs, along, strict=True)]
+
+
+def _settled(prox: Prox | None, xs: list[Tensor], step: float) -> list[Tensor]:
+    return xs if prox is None else [checks.returned_point("prox", prox(x, step), x) for x in xs]
+
+
+def _linearized(
+    objective: Objective, prox: Prox | None, xs: list[Tensor], ys: list[Tensor], tau: float
+) -> list[Tensor]:
+    return _settled(prox, _moved(xs, _gradient(objective, xs, ys), -tau), tau)
+
+
+def _inexact(
+    objective: Objective,
+    prox: Prox | None,
+    tol: float,
+    max_steps: int,
+    xs: list[Tensor],
+    ys: list[Tensor],
+    tau: float,
+) -> list[Tensor]:
+    if tau == 0:
+        return xs
+
+    def slope(us: list[Tensor]) -> list[Tensor]:  # of Φ(u, y) + ‖u − x‖²/(2τ)
+        return _moved(_gradient(objective, us, ys), _moved(us, xs, -1), 1 / tau)
+
+    rounding = 4 * max(torch.finfo(x.dtype).eps for x in xs)
+    step, target = tau, None
+    current, ahead, gradient = xs, xs, slope(xs)
+    for _ in range(max_steps):
+        trial = _settled(prox, _moved(ahead, gradient, -step), step)
+        length = norm(_moved(trial, ahead, -1))
+        if not math.isfinite(length):
+            raise FloatingPointError("prox.inexact met a gradient that is not finite; lower lr")
+        if length <= rounding * norm(trial):
+            return trial
+        if not step * norm(_moved(slope(trial), gradient, -1)) <= 1.001 * length:
+            step /= 2
+            continue
+        target = tol * length / step if target is None else target
+        if length / step <= target:
+            return trial
+        root = math.sqrt(step / tau)  # the inner problem is (1/τ)-strongly convex
+        ahead = _moved(trial, _moved(trial, current, -1), (1 - root) / (1 + root))
+        current, gradient = trial, slope(ahead)
+    warnings.warn(
+        f"prox.inexact did not reach tol in {max_steps} steps; raise max_steps or tol",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return current

@@ -1,0 +1,57 @@
+"""Proximal operators of penalties: argmin over u of step·penalty(u) + ‖u − z‖²/2."""
+
+import torch
+from torch import Tensor
+
+from .._engine import checks
+from .._engine.types import Prox, Scalar
+from ._base import Operator, check_dim, is_elementwise, safe_norm
+from ._entropic import EntropicSimplex
+
+
+class _Penalty(Operator):
+    def __init__(self, weight: float) -> None:
+        self.weight = checks.number("weight", weight, at_least=0)
+
+
+class L1(_Penalty):
+    """weight·‖z‖₁, whose prox is soft thresholding."""
+
+    _elementwise = True
+
+    def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
+        threshold = self.weight * step
+        return point.sub_(point.clamp(-threshold, threshold))  # type: ignore[arg-type]
+
+
+class GroupL1(_Penalty):
+    """weight times the sum of the Euclidean norms taken along `dim` (the group lasso)."""
+
+    def __init__(self, weight: float, dim: int) -> None:
+        super().__init__(weight)
+        self.dim = checks.integer("dim", dim)
+
+    def _apply(self, point: Tensor, step: Scalar) -> Tensor:
+        check_dim(self, self.dim, point)
+        length, threshold = safe_norm(point, self.dim), self.weight * step
+        return point * torch.where(length <= threshold, 0.0, 1 - threshold / length)
+
+
+class SquaredL2(_Penalty):
+    """(weight/2)·‖z‖², plus the set or penalty of the operator `within`."""
+
+    def __init__(self, weight: float, within: Prox | None = None) -> None:
+        super().__init__(weight)
+        checks.operator_or_none("within", within)
+        if isinstance(within, EntropicSimplex):
+            raise ValueError("within must be a Euclidean operator; use Simplex() here")
+        self.within = within
+        self._elementwise = is_elementwise(within)
+
+    def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
+        shrink = 1 + self.weight * step
+        point.div_(shrink)
+        if self.within is None:
+            return point
+        result = self.within(point, step / shrink)  # type: ignore[arg-type]
+        return point.copy_(checks.returned_point("within", result, point))

@@ -1,0 +1,42 @@
+"""The ready-made resolvent for `ProximalPoint`."""
+
+import torch
+from torch import Tensor
+
+from .._engine.flat import flatten, unflatten
+from .._engine.types import Resolvent
+from ._base import Constant
+
+
+def affine_resolvent(matrix: Tensor, offset: Tensor | None = None) -> Resolvent:
+    """The resolvent of the field F(z) = matrix·z + offset: z⁺ = (I + η·matrix)⁻¹(z − η·offset).
+
+    z is all parameters, flattened and joined in order. For min_x max_y xᵀBy the matrix is
+    [[0, B], [−Bᵀ, 0]]. It is factorised once for each new step size.
+    """
+    return _AffineResolvent(matrix, offset)
+
+
+class _AffineResolvent:
+    def __init__(self, matrix: Tensor, offset: Tensor | None) -> None:
+        self._matrix = Constant("matrix", matrix)
+        self._offset = Constant("offset", 0.0 if offset is None else offset)
+        shape = tuple(self._matrix.value.shape)
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise ValueError(f"matrix must be square, got shape {shape}")
+        self._factored_for: tuple[float, torch.device, torch.dtype] | None = None
+
+    def __call__(self, zs: list[Tensor], step: float) -> list[Tensor]:
+        z = flatten(zs)
+        matrix = self._matrix.on(z)
+        if len(matrix) != len(z):
+            raise ValueError(
+                f"matrix has {len(matrix)} rows and the parameters {len(z)} entries; "
+                "they must be as many"
+            )
+        if self._factored_for != (step, z.device, z.dtype):
+            identity = torch.eye(len(z), device=z.device, dtype=z.dtype)
+            self._factors = tuple(torch.linalg.lu_factor_ex(identity + step * matrix))[:2]
+            self._factored_for = (step, z.device, z.dtype)
+        right_side = z - step * self._offset.spread(z)
+        return unflatten(torch.linalg.lu_solve(*self._factors, right_side[:, None])[:, 0], zs)

@@ -1,0 +1,123 @@
+"""Euclidean projections that have a closed form."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine import checks
+from .._engine.types import Scalar
+from ._base import Constant, Operator, safe_norm
+
+
+def bounds(low: Any, high: Any) -> tuple[Constant, Constant]:
+    """The checked bounds of a box that is not empty. None stands for no bound."""
+    lower = Constant("low", -math.inf if low is None else low, finite=False)
+    upper = Constant("high", math.inf if high is None else high, finite=False)
+    a, b = broadcast(lower, upper)
+    if ((a > b) | (a == math.inf) | (b == -math.inf)).any():
+        raise ValueError("the box is empty: low must be at most high, with a finite point between")
+    return lower, upper
+
+
+def broadcast(*constants: Constant) -> tuple[Tensor, ...]:
+    try:
+        return tuple(torch.broadcast_tensors(*(constant.value for constant in constants)))
+    except RuntimeError:
+        shapes = ", ".join(f"{c.name} {tuple(c.value.shape)}" for c in constants)
+        raise ValueError(f"these shapes must broadcast together: {shapes}") from None
+
+
+class Box(Operator):
+    """low ≤ z ≤ high. A bound is a number, a tensor that broadcasts to z, or infinite."""
+
+    def __init__(self, low: Scalar, high: Scalar) -> None:
+        self._low, self._high = bounds(low, high)
+        self._elementwise = self._low.value.dim() == self._high.value.dim() == 0
+        if self._elementwise:
+            self._limits = self._low.value.item(), self._high.value.item()
+
+    def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
+        if self._elementwise:
+            return point.clamp_(*self._limits)
+        return point.clamp_(self._low.spread(point), self._high.spread(point))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(low={self._low}, high={self._high})"
+
+
+class NonNegative(Box):
+    """z ≥ 0, as for Lagrange multipliers."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0, math.inf)
+
+
+class Ball(Operator):
+    def __init__(self, radius: float) -> None:
+        if checks.number("radius", radius) < 0:
+            raise ValueError(f"the ball is empty: radius must be at least 0, got {radius!r}")
+        self.radius = float(radius)
+
+
+class L2Ball(Ball):
+    """‖z‖₂ ≤ radius, over the whole tensor."""
+
+    def _apply(self, point: Tensor, step: Scalar) -> Tensor:
+        length = safe_norm(point)
+        return torch.where(length > self.radius, point / length * self.radius, point)
+
+
+class SpectralBall(Ball):
+    """The largest singular value is at most `radius`.
+
+    The matrix has the tensor's first dimension as its rows, as in spectral normalisation. A vector
+    is one column. torch's SVD syncs with the host on CUDA.
+    """
+
+    def _apply(self, point: Tensor, step: Scalar) -> Tensor:
+        matrix = point.reshape(len(point) if point.dim() else 1, -1)
+        left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+        clipped = (left * values.clamp_max(self.radius)) @ right
+        return torch.where(values.amax() > self.radius, clipped.reshape(point.shape), point)
+
+
+class _Affine(Operator):
+    _one_sided: bool
+
+    def __init__(self, normal: Tensor, offset: float) -> None:
+        vector, offset = Constant("normal", normal).value, checks.number("offset", offset)
+        length = safe_norm(vector).item()
+        if length == 0 and (offset < 0 or (offset > 0 and not self._one_sided)):
+            raise ValueError(f"the set is empty: normal is zero and offset is {offset}")
+        self._unit = Constant("normal", vector / (length or 1.0))
+        self._distance = offset / (length or 1.0)
+
+    def _apply(self, point: Tensor, step: Scalar) -> Tensor:
+        unit = matching_normal(self._unit, point)
+        for _ in range(2):  # the second pass removes the rounding error of a long first move
+            excess = (unit * point).sum() - self._distance
+            point = point - (excess.clamp_min(0) if self._one_sided else excess) * unit
+        return point
+
+
+def matching_normal(normal: Constant, point: Tensor) -> Tensor:
+    if normal.value.shape != point.shape:
+        raise ValueError(
+            f"normal has shape {tuple(normal.value.shape)} and the point {tuple(point.shape)}; "
+            "they must be the same"
+        )
+    return normal.on(point)
+
+
+class Halfspace(_Affine):
+    """⟨normal, z⟩ ≤ offset, for a normal of the shape of z."""
+
+    _one_sided = True
+
+
+class Hyperplane(_Affine):
+    """⟨normal, z⟩ = offset, for a normal of the shape of z."""
+
+    _one_sided = False

@@ -1,0 +1,102 @@
+"""Exact projections that find one threshold by sorting, in O(n log n) and with no host sync."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._engine import checks
+from .._engine.types import Scalar
+from ._base import Constant, Operator, check_dim
+from ._sets import Ball, bounds, broadcast, matching_normal
+
+
+def _onto_simplex(point: Tensor, dim: int, total: float) -> Tensor:
+    # Only entries within `total` of the largest can stay positive. Shifting and cutting off the
+    # rest keeps every sum small, however large the entries are.
+    shifted = (point - point.amax(dim, keepdim=True)).clamp_min(-total).movedim(dim, -1)
+    ordered = shifted.sort(descending=True).values
+    counts = torch.arange(1, ordered.shape[-1] + 1, device=point.device)
+    threshold = ((ordered.cumsum(-1) - total) / counts).amax(-1, keepdim=True)
+    return (shifted - threshold).clamp_min(0).movedim(-1, dim)
+
+
+class Simplex(Operator):
+    """z ≥ 0 and z sums to 1 along `dim`; the other dimensions are a batch."""
+
+    def __init__(self, dim: int = -1) -> None:
+        self.dim = checks.integer("dim", dim)
+
+    def _apply(self, point: Tensor, step: Scalar) -> Tensor:
+        check_dim(self, self.dim, point)
+        return _onto_simplex(point, self.dim, 1.0)
+
+
+class L1Ball(Ball):
+    """‖z‖₁ ≤ radius, over the whole tensor."""
+
+    def _apply(self, point: Tensor, step: Scalar) -> Tensor:
+        size = point.abs()
+        shrunk = _onto_simplex(size.reshape(-1), 0, self.radius).view(point.shape)
+        return torch.where(size.sum() > self.radius, shrunk * point.sign(), point)
+
+
+class BoxHyperplane(Operator):
+    """low ≤ z ≤ high and ⟨normal, z⟩ = offset, as in the dual of a support vector machine."""
+
+    def __init__(self, low: Scalar, high: Scalar, normal: Tensor, offset: float) -> None:
+        self._low, self._high = bounds(low, high)
+        self._normal = Constant("normal", normal)
+        self.offset = checks.number("offset", offset)
+        lower, upper, slope = broadcast(self._low, self._high, self._normal)
+        ends = torch.stack([slope * lower, slope * upper]).nan_to_num(0.0, math.inf, -math.inf)
+        least, most = ends.amin(0).sum().item(), ends.amax(0).sum().item()
+        slack = 1e-12 * abs(self.offset)
+        if not least - slack <= self.offset <= most + slack:
+            raise ValueError(
+                f"the set is empty: in the box ⟨normal, z⟩ ranges over [{least}, {most}]; "
+                f"choose an offset in that range, not {offset}"
+            )
+
+    def _apply(self, point: Tensor, step: Scalar) -> Tensor:
+        normal = matching_normal(self._normal, point).reshape(-1)
+        low, high = (bound.spread(point).reshape(-1) for bound in (self._low, self._high))
+        z = point.reshape(-1)
+        # The answer is clamp(z − t·normal) for the root t of a falling, piecewise linear function.
+        # Sliding z by the first root leaves the answer as it is and the second root near zero,
+        # where it is found to full precision even if z was huge.
+        for _ in range(2):
+            z = z - self._root(z, normal, low, high) * normal
+        return z.clamp(low, high).view(point.shape)
+
+    def _root(self, z: Tensor, normal: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        def excess(t: Tensor) -> Tensor:
+            moved = torch.addcmul(z, t[:, None], normal, value=-1).clamp_(low, high)
+            return moved.mul_(normal).sum(1) - self.offset
+
+        kinks = (torch.stack([z - low, z - high]) / normal).nan_to_num(0.0, 0.0, 0.0)
+        kinks = kinks.reshape(-1).sort().values
+        # One more point at each end describes the rays beyond the outermost kinks.
+        reach = 1 + kinks.abs().amax()
+        kinks = torch.cat([kinks[:1] - reach, kinks, kinks[-1:] + reach])
+
+        # Narrow down to one linear piece. Short vectors try many kinks a round, to save launches.
+        ways = 32 if len(z) <= 2048 else 2
+        probes = torch.arange(1, ways, device=z.device)
+        last = len(kinks) - 2
+        left, stride = probes.new_zeros(1), last + 1
+        while stride > 1:
+            stride = -(-stride // ways)
+            above = excess(kinks[(left + stride * probes).clamp_max(last)]) > 0
+            left = (left + stride * above.sum()).clamp_max(last)
+
+        # On that piece the entries strictly inside the box are known, and give the root directly.
+        start, end = kinks[left], kinks[left + 1]
+        moved = z - (start + end) / 2 * normal
+        inside = (moved > low) & (moved < high)
+        slope = (normal.square() * inside).sum()
+        level = (normal * torch.where(inside, z, moved.clamp(low, high))).sum() - self.offset
+        root = torch.where(slope > 0, level / slope, torch.where(level > 0, end, start))
+        # Rounding must not carry the root off its piece; the outer two pieces are rays.
+        root = torch.where(left > 0, root.maximum(start), root)
+        return torch.where(left < last, root.minimum(end), root)
