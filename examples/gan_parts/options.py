@@ -1,0 +1,95 @@
+"""The command line."""
+
+import argparse
+import math
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from .losses import LOSSES
+from .models import MODELS
+from .recipe import METHODS, Recipe
+
+# What decides the weights. A resumed run takes these from its checkpoint.
+SETTINGS = {**asdict(Recipe()), "data": "digits", "size": None, "model": "mlp", "evaluations": 8000}
+
+
+def _checked(kind: type, wanted: str, test: Callable[[Any], bool]) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            if math.isfinite(value := kind(text)) and test(value):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}, got {text!r}")
+
+    return parse
+
+
+def parser() -> argparse.ArgumentParser:
+    positive = _checked(float, "a number above 0", lambda value: value > 0)
+    weight = _checked(float, "a number of at least 0", lambda value: value >= 0)
+    decay = _checked(float, "at least 0 and below 1", lambda value: 0 <= value < 1)
+    share = _checked(float, "above 0 and at most 1", lambda value: 0 < value <= 1)
+    count = _checked(int, "a whole number above 0", lambda value: value > 0)
+    whole = _checked(int, "a whole number of at least 0", lambda value: value >= 0)
+    side = _checked(int, "a multiple of 4, at least 8", lambda value: value >= 8 and value % 4 == 0)
+    result = argparse.ArgumentParser(description="Train a GAN on real images with torch_minmax.")
+
+    def setting(flag: str, text: str, **details: Any) -> None:
+        default = SETTINGS[flag.replace("-", "_")]
+        shown = text if default is None else f"{text} (default: {default})"
+        result.add_argument(f"--{flag}", help=shown, default=argparse.SUPPRESS, **details)
+
+    setting("data", "digits, mnist, fashion-mnist, cifar10, or a folder of IDX files or images")
+    setting("size", "side of the images (default: their own; 32 for image files)", type=side)
+    setting("model", "the two networks", choices=MODELS)
+    setting("loss", "the game", choices=LOSSES)
+    setting("method", "the optimizer; adam is torch's", choices=METHODS)
+    setting("updates", "the players' turns", choices=("simultaneous", "alternating"))
+    setting("evaluations", "the budget, in gradient evaluations per player", type=count)
+    setting("lr", "the generator's learning rate", type=positive)
+    setting("lr-ratio", "the discriminator's rate over the generator's", type=positive)
+    setting("beta1", "Adam's first decay", type=decay)
+    setting("beta2", "Adam's second decay", type=decay)
+    setting("optimism", "of the optimistic methods", type=weight)
+    setting("update-scale", "of the extra-gradient methods", type=positive)
+    setting("lookahead", "Lookahead's period, or 0 for none", type=whole)
+    setting("lookahead-alpha", "Lookahead's alpha", type=share)
+    setting("average-decay", "of the averaged generator, per evaluation", type=decay)
+    setting("batch-size", "images per evaluation and process", type=count)
+    setting("seed", "of the weights, the batches and the noise", type=whole)
+    setting(
+        "amp",
+        "mixed precision; alone it means fp16 on CUDA and bf16 elsewhere",
+        nargs="?",
+        const="auto",
+        choices=("auto", "off", "bf16", "fp16"),
+    )
+    add = result.add_argument
+    add("--device", help="such as cpu or cuda:1 (default: cuda if there is one)")
+    add("--out", type=Path, default=Path("runs/gan"), help="for results (default: %(default)s)")
+    add("--resume", action="store_true", help="go on from the checkpoint in --out, if there is one")
+    every = "evaluations between checkpoints (default: %(default)s)"
+    add("--checkpoint-every", type=count, default=500, help=every)
+    return result
+
+
+def settings(given: dict[str, Any], saved: dict[str, Any] | None) -> dict[str, Any]:
+    """The flags that were given, over the checkpoint's settings or else over the defaults."""
+    chosen = {key: value for key, value in given.items() if key in SETTINGS}
+    if saved is None:
+        method = chosen.get("method", SETTINGS["method"])
+        return {**SETTINGS, **METHODS[method], **chosen}
+    for key, value in chosen.items():
+        if value != saved[key] and key not in ("evaluations", "data"):  # the data may have moved
+            raise ValueError(
+                f"--{key.replace('_', '-')} is {value}, but the checkpoint has {saved[key]}; "
+                "drop the flag to resume, or choose another --out"
+            )
+    return {**saved, **chosen}
+
+
+def recipe(values: dict[str, Any]) -> Recipe:
+    return Recipe(**{field.name: values[field.name] for field in fields(Recipe)})

@@ -1,0 +1,90 @@
+"""What a run shows: the progress bar, TensorBoard, samples.png and metrics.json."""
+
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.tensorboard import SummaryWriter
+from torchvision.utils import make_grid
+from tqdm import tqdm
+
+from torch_minmax import ConvergenceMonitor
+
+from . import files
+from .data import Images
+from .metric import Frechet
+from .models import NOISE_SIZE
+
+LOSS_EVERY = 20
+SCORES_PER_RUN = 10
+
+
+@torch.no_grad()
+def sample_grid(generator: nn.Module) -> Tensor:
+    """100 images, always from the same noise."""
+    noise = torch.randn(100, NOISE_SIZE, generator=torch.Generator().manual_seed(0))
+    images = generator(noise.to(next(generator.parameters()).device))
+    return make_grid(images.nan_to_num().cpu() / 2 + 0.5, nrow=10)
+
+
+class Report:
+    """Follows a `gan.Game`. Charts run over iterations, as the monitors' do."""
+
+    def __init__(self, game: Any, images: Images, settings: dict[str, Any], out: Path) -> None:
+        self._game, self._settings, self._out = game, settings, out
+        self._frechet = Frechet(images, game.device)
+        # Charts from beyond the checkpoint, or from an earlier run in this folder, are hidden.
+        self._writer = SummaryWriter(str(out), purge_step=self._iteration() + 1, flush_secs=10)
+        self.monitors = {
+            f"monitor_{name}": ConvergenceMonitor(optimizer, self._writer, name=name)
+            for name, optimizer in zip(("generator", "discriminator"), game.optimizers, strict=True)
+        }
+        viewer = shutil.which("tensorboard", path=Path(sys.executable).parent) or "tensorboard"
+        self._charts = f"Charts:  {shlex.join([viewer, '--logdir', str(out)])}"
+        print(self._charts, flush=True)
+        self._bar = tqdm(total=settings["evaluations"], initial=game.evaluations, unit="eval")
+        self._score_every = max(200, settings["evaluations"] // SCORES_PER_RUN) // game.recipe.stages
+
+    def _iteration(self) -> int:
+        return int(self._game.evaluations // self._game.recipe.stages)
+
+    def update(self, loss_g: Tensor, loss_d: Tensor) -> None:
+        iteration = self._iteration()
+        self._bar.update(self._game.evaluations - self._bar.n)
+        if iteration % LOSS_EVERY == 0:
+            self._writer.add_scalar("loss/generator", loss_g.item(), iteration)
+            self._writer.add_scalar("loss/discriminator", loss_d.item(), iteration)
+        if iteration % self._score_every == 0 and self._game.evaluations < self._bar.total:
+            self._score()
+
+    def _score(self) -> tuple[dict[str, float], Tensor]:
+        generator, iteration = self._game.generator, self._iteration()
+        with self._game.average.applied():
+            averaged, grid = self._frechet(generator), sample_grid(generator)
+        last = self._frechet(generator)
+        self._writer.add_scalar("frechet/averaged", averaged, iteration)
+        self._writer.add_scalar("frechet/last", last, iteration)
+        self._writer.add_image("samples/averaged", grid, iteration)
+        self._writer.add_image("samples/last", sample_grid(generator), iteration)
+        self._bar.set_postfix(frechet=f"{averaged:.1f}")
+        return {"frechet": averaged, "frechet_last": last}, grid
+
+    def flush(self) -> None:
+        self._writer.flush()
+
+    def finish(self) -> None:
+        scores, grid = self._score()
+        note = "Frechet distance in a small classifier's features; not the Inception FID"
+        done = {"evaluations": self._game.evaluations, "metric": note}
+        files.save_picture(self._out / "samples.png", grid)
+        files.save_metrics(self._out, {**scores, **self._settings, **done})
+        self._bar.close()
+        self._writer.close()
+        print(
+            f"Fréchet distance (not the Inception FID): {scores['frechet']:.1f} averaged, "
+            f"{scores['frechet_last']:.1f} last.\nSamples: {self._out / 'samples.png'}\n{self._charts}"
+        )
