@@ -1,20 +1,23 @@
 """PyTorch optimizers for min-max problems and GANs."""
 
-from . import metrics, prox
+from . import metrics, prox, stepsizes
 from .averaging import IterateAverage
 from .gradients import backward
 from .lookahead import Lookahead
 from .monitor import ConvergenceMonitor
+from .optim._auto.optimizer import AutoExtraGradient
 from .optim._clairvoyant import ClairvoyantEG
 from .optim._extragradient import ExtraAdam, ExtraGradient
 from .optim._ogaprox import OGAProx
 from .optim._optimistic import OptimisticAdam, OptimisticGDA, OptimisticMWU
 from .optim._proximal_point import ProximalPoint
 from .replay import repeatable
+from .solver import SolveResult, solve
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AutoExtraGradient",
     "ClairvoyantEG",
     "ConvergenceMonitor",
     "ExtraAdam",
@@ -26,8 +29,11 @@ __all__ = [
     "OptimisticGDA",
     "OptimisticMWU",
     "ProximalPoint",
+    "SolveResult",
     "backward",
     "metrics",
     "prox",
     "repeatable",
+    "solve",
+    "stepsizes",
 ]

@@ -42,8 +42,7 @@ class ConvergenceMonitor(Follower):
     def __init__(
         self, optimizer: Optimizer, writer: Any, every: int = 100, *, name: str = ""
     ) -> None:
-        if writer is not None and not hasattr(writer, "add_scalar"):
-            raise TypeError(f"writer must be a SummaryWriter or None, got {writer!r}")
+        checks.writer(writer)
         self._every = checks.integer("every", every, at_least=1)
         self._writer, self._name = writer, name
         self._counts = {"iterations": 0, "evaluations": 0}

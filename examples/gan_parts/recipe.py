@@ -29,7 +29,7 @@ class Recipe:
     update_scale: float = 1.0
     lookahead: int = 0
     lookahead_alpha: float = 0.5
-    average_decay: float = 0.995
+    average_decay: float = 0.99
     loss: str = "non-saturating"
     batch_size: int = 64
     amp: str = "off"

@@ -200,8 +200,7 @@ class StagedOptimizer(Optimizer):
         """Take one stage, and return whether that ended the iteration."""
         if not overflow:
             self._check_gradients()
-            for observer in self._observers:
-                observer._before_stage(stage)
+            self._announce(stage)
         try:
             finished = self._take_stage(stage, overflow)
         except BaseException:
@@ -213,6 +212,10 @@ class StagedOptimizer(Optimizer):
             for observer in self._observers:
                 observer._after_iteration(stage + 1)
         return finished
+
+    def _announce(self, stage: int) -> None:
+        for observer in self._observers:
+            observer._before_stage(stage)
 
     @torch.no_grad()
     def _abandon(self) -> None:

@@ -50,14 +50,18 @@ def new_buffer(param: Tensor) -> Tensor:
     return torch.zeros_like(param, dtype=working_dtype(param.dtype), requires_grad=False)
 
 
-def restored_buffer(saved: Any, param: Tensor, name: str) -> Tensor:
-    """A copy of `saved` on the device of `param` and in its layout."""
+def check_shape(saved: Any, param: Tensor, name: str) -> None:
     if not isinstance(saved, Tensor) or saved.shape != param.shape:
         found = tuple(saved.shape) if isinstance(saved, Tensor) else saved
         raise ValueError(
             f"state_dict has shape {found} for {name}, whose shape is {tuple(param.shape)}; "
             "build the same model that it was saved from"
         )
+
+
+def restored_buffer(saved: Any, param: Tensor, name: str) -> Tensor:
+    """A copy of `saved` on the device of `param` and in its layout."""
+    check_shape(saved, param, name)
     value = saved.detach() if is_sharded(param) else whole(saved.detach())
     return new_buffer(param).copy_(placed_like(value.to(param.device), param))
 

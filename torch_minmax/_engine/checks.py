@@ -55,6 +55,11 @@ def operator_or_none(name: str, value: Any) -> None:
         function(name, value)
 
 
+def writer(value: Any) -> None:
+    if value is not None and not hasattr(value, "add_scalar"):
+        raise TypeError(f"writer must be a SummaryWriter or None, got {value!r}")
+
+
 def _flag(name: str, value: Any) -> None:
     if value not in (True, False):
         raise TypeError(f"{name} must be True or False, got {value!r}")

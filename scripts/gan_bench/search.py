@@ -1,0 +1,59 @@
+"""Tunes each family of methods in the same way: a climb along one setting after another."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from gan_parts.recipe import Recipe
+
+RATES = tuple(1e-3 * 2**power for power in range(-3, 9))
+AXES = {
+    "updates": ("alternating", "simultaneous"),
+    "lr": RATES,
+    "beta1": (0.0, 0.3, 0.6, 0.8),
+    "beta2": (0.7, 0.9, 0.99, 0.999),
+    "lr_ratio": (0.25, 0.5, 1.0, 2.0, 4.0),
+    "optimism": (0.1, 0.25, 0.5, 1.0, 2.0),
+    "update_scale": (0.5, 1.0, 2.0, 4.0),
+    "lookahead": (2, 5, 15, 50),
+    "lookahead_alpha": (0.25, 0.5, 0.75),
+}
+START = Recipe(
+    method="adam",
+    updates="alternating",
+    lr=4e-3,
+    lr_ratio=1.0,
+    beta1=0.0,
+    beta2=0.99,
+    optimism=1.0,
+    update_scale=1.0,
+    lookahead=0,
+    lookahead_alpha=0.5,
+)
+
+
+def _applies(axis: str, recipe: Recipe) -> bool:
+    if axis.startswith("lookahead"):
+        return recipe.lookahead > 0
+    owner = {"optimism": "optimistic-adam", "update_scale": "extra-adam"}.get(axis)
+    if axis == "updates":  # Adam's two orders are families of their own
+        return recipe.method != "adam" or recipe.lookahead > 0
+    return owner in (None, recipe.method)
+
+
+def tune(start: Recipe, score: Callable[[Recipe], float]) -> Recipe:
+    """Along each axis in turn, and `lr` again at the end, step while the score improves."""
+    best = start
+    for axis in [*AXES, "lr"]:
+        if not _applies(axis, best):
+            continue
+        values = AXES[axis]
+        for way in (1, -1):
+            index = first = values.index(getattr(best, axis))
+            while 0 <= index + way < len(values):
+                trial = replace(best, **{axis: values[index + way]})
+                if not score(trial) < score(best):
+                    break
+                best, index = trial, index + way
+            if index != first:
+                break
+    return best

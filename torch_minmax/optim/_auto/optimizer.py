@@ -1,0 +1,143 @@
+"""AutoExtraGradient as a torch optimizer: closures, state and checkpoints around the search."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._engine import checkpoint, checks, frameworks
+from ..._engine.base import StagedOptimizer
+from ..._engine.flat import flatten, unflatten
+from ..._engine.sharding import whole
+from ..._engine.types import Closure, Group, Params, Prox
+from ...prox import EntropicSimplex
+from .problem import FlatProblem
+from .search import Iteration, Search
+
+_KEYS = [field.name for field in fields(Search)]
+
+
+class AutoExtraGradient(StagedOptimizer):
+    """Extra-gradient with no step size, restarts and Anderson acceleration, for exact gradients.
+
+    Each group is a player with a step size of its own. `step(closure)` calls the closure as often
+    as it needs, mostly once or twice, and leaves the new point in the parameters and its gradient
+    in `.grad`. The closure must be the same smooth function at every call: no minibatches, no
+    dropout. `torch_minmax.solve` adds the loop and the stopping rules.
+
+    Args:
+        history: the secant pairs to keep, each twice the parameters' size. 0 leaves restarted
+            extra-gradient.
+        params, maximize, prox: see `ExtraGradient`.
+
+    Example:
+        >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+        >>> opt = AutoExtraGradient([{"params": [x]}, {"params": [y], "maximize": True}])
+        >>> for _ in range(10):
+        ...     opt.step(lambda: (1000 * x * y).sum().backward())
+        >>> bool(x.abs() < 1e-6)
+        True
+    """
+
+    _method = "AutoExtraGradient"
+    _uniform = ("history",)
+
+    def __init__(
+        self, params: Params, *, history: int = 20, maximize: bool = False, prox: Prox | None = None
+    ) -> None:
+        super().__init__(params, history=history, maximize=maximize, prox=prox)
+
+    def _check_group(self, group: Group) -> None:
+        if isinstance(group["prox"], EntropicSimplex):
+            raise ValueError("AutoExtraGradient needs a Euclidean prox; use prox.Simplex()")
+        if group.get("weight_decay"):
+            raise ValueError("AutoExtraGradient takes no weight_decay; use prox.SquaredL2")
+        if any(param.is_complex() for param in group["params"]):
+            raise TypeError("AutoExtraGradient takes no complex params; use torch.view_as_real")
+
+    def _couples_parameters(self) -> bool:
+        return True
+
+    def _advance(self, stage: int, overflow: bool) -> bool:
+        raise RuntimeError("AutoExtraGradient chooses where to evaluate; call step(closure)")
+
+    @torch.no_grad()
+    def _finish_iteration(self, closure: Closure) -> Any:
+        checks.function("closure", closure)
+        frameworks.refuse_lightning_accumulation(closure)
+        if hasattr(self, "found_inf"):
+            raise RuntimeError("AutoExtraGradient needs exact gradients; use it without GradScaler")
+        losses = []
+
+        def call() -> Any:
+            with torch.enable_grad():
+                losses.append(closure())
+            self._check_gradients()
+            return losses[-1]
+
+        problem = FlatProblem(self.param_groups, call)
+        start = problem.read()
+        try:
+            search = self._resumed(problem, start) or self._begun(problem, start)
+            if self._observers:
+                problem.show(*search.point())
+                self._announce(0)
+            Iteration(search, problem).run()
+        except BaseException:
+            problem.write(start)
+            raise
+        problem.show(*search.point())
+        self._store(problem, search)
+        for stage in range(1, len(losses)):
+            self._announce(stage)
+        for observer in self._observers:
+            observer._after_iteration(len(losses))
+        return losses[0] if losses else None
+
+    def _begun(self, problem: FlatProblem, start: Tensor) -> Search:
+        field = problem.evaluate(start)
+        if field is None:
+            raise FloatingPointError(
+                "the objective or its gradient is not finite at the start; start inside its domain"
+            )
+        return Search.begin(start, field, len(problem.sizes), self.param_groups[0]["history"])
+
+    # The first parameter's state holds the search. Each parameter's holds the value in which the
+    # last step left it: once someone else moves it, or the players change, the search starts anew.
+
+    def _resumed(self, problem: FlatProblem, start: Tensor) -> Search | None:
+        entries = [self.state.get(param, {}) for param in problem.params]
+        if not (entries[0].get("iterations") and all(entries) and len(entries[0]["z"]) == len(start)):
+            return None
+        if not torch.equal(start, flatten([entry["iterate"] for entry in entries])):
+            return None
+        values = {key: entries[0][key] for key in _KEYS}
+        return Search(**{**values, "log_weights": values["log_weights"].tolist()})
+
+    def _store(self, problem: FlatProblem, search: Search) -> None:
+        self.state.clear()
+        for param, part in zip(problem.params, unflatten(problem.read(), problem.params), strict=True):
+            self.state[param]["iterate"] = part
+        weights = torch.tensor(search.log_weights, dtype=torch.float64, device="cpu")
+        self.state[problem.params[0]].update(vars(search), log_weights=weights)
+
+    @torch.no_grad()
+    def _allocate(self, group: Group, param: Tensor) -> None:
+        if not self.state:
+            problem = FlatProblem(self.param_groups, lambda: None)
+            z = problem.read()
+            self._store(problem, Search.begin(z, z, len(problem.sizes), group["history"]))
+
+    def _restored_entry(
+        self, saved: Mapping[str, Any], group: Group, param: Tensor, name: str
+    ) -> dict[str, Any]:
+        checkpoint.check_keys(saved, ["iterate", *(_KEYS if len(saved) > 1 else [])], name)
+        checkpoint.check_shape(saved["iterate"], param, name)
+        return {
+            key: whole(value).to("cpu" if key == "log_weights" else param.device, copy=True)
+            if isinstance(value, Tensor)
+            else value
+            for key, value in saved.items()
+        }

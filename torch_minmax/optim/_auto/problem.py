@@ -1,0 +1,90 @@
+"""An optimizer's groups and a closure, seen as a field on one flat vector."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._engine import geometry
+from ..._engine.flat import flatten, unflatten
+from ..._engine.sharding import placed_like, whole, write
+from ..._engine.types import Group
+from .secants import length
+
+
+def _in_process_group() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
+class FlatProblem:
+    """Frozen parameters are left out. Under FSDP2 every rank holds the whole vector."""
+
+    def __init__(self, groups: list[Group], call: Callable[[], Any]) -> None:
+        members = ((g, [p for p in g["params"] if p.requires_grad]) for g in groups)
+        self._players = [(group, params) for group, params in members if params]
+        self._owners = [(group, param) for group, params in self._players for param in params]
+        self.params = [param for _, param in self._owners]
+        self.sizes = [sum(param.numel() for param in params) for _, params in self._players]
+        self.evaluations = self.failures = 0
+        self._call = call
+        self._evaluated: Tensor | None = None
+        if not self.params:
+            raise ValueError("no parameter has requires_grad=True; set it on the players")
+        if len({param.device for param in self.params}) > 1:
+            raise ValueError("AutoExtraGradient needs all params on one device; move them there")
+
+    def read(self) -> Tensor:
+        return flatten([whole(param) for param in self.params])
+
+    def show(self, z: Tensor, field: Tensor) -> None:
+        """Put a point into the parameters, and its gradient into `.grad`."""
+        if z is self._evaluated:
+            return
+        self.write(z)
+        for (group, param), part in zip(self._owners, unflatten(field, self.params), strict=True):
+            gradient = part.to(param.dtype, copy=True)
+            param.grad = placed_like(gradient.neg_() if group["maximize"] else gradient, param)
+
+    def write(self, z: Tensor) -> None:
+        self._evaluated = None
+        for param, part in zip(self.params, unflatten(z, self.params), strict=True):
+            write(param, part)
+        torch.clear_autocast_cache()
+
+    def evaluate(self, z: Tensor) -> Tensor | None:
+        if not math.isfinite(length(z)):
+            return None
+        self.write(z)
+        for param in self.params:
+            param.grad = None
+        loss = self._call()
+        self.evaluations += 1
+        # Under DDP each rank has its own loss, and all must decide alike.
+        judged = isinstance(loss, Tensor | float) and not _in_process_group()
+        field = None if judged and not torch.as_tensor(loss).isfinite().all() else self._field()
+        if field is None or not math.isfinite(length(field)):
+            self.failures += 1
+            return None
+        self._evaluated = z
+        return field
+
+    def _field(self) -> Tensor:
+        if all(param.grad is None for param in self.params):
+            raise RuntimeError("the closure left no gradient; it must call backward()")
+        parts = []
+        for group, param in self._owners:
+            part = whole(torch.zeros_like(param) if param.grad is None else param.grad)
+            parts.append(-part if group["maximize"] else part)
+        return flatten(parts)
+
+    def prox(self, z: Tensor, steps: list[float]) -> Tensor:
+        """Overwrites `z`."""
+        for (group, params), own, step in zip(
+            self._players, z.split(self.sizes), steps, strict=True
+        ):
+            if group["prox"] is not None:
+                for param, part in zip(params, unflatten(own, params), strict=True):
+                    part.copy_(geometry.apply(group["prox"], part.to(param.dtype), step))
+        return z
