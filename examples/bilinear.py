@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 import torch_minmax
-from gan_parts import require
+from extras import require
 
 LR = 0.3
 METHODS = {

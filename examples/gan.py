@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, distributed, nn
 
 import torch_minmax
-from gan_parts import data, devices, files, losses, models, options, require
+from extras import require
+from gan_parts import data, devices, files, losses, models, options
 from gan_parts.recipe import Recipe
 
 AMP_DTYPES = {"off": None, "bf16": torch.bfloat16, "fp16": torch.float16}

@@ -11,6 +11,7 @@ from ._engine import checkpoint, checks
 from ._engine.field import field_of, residual_of
 from ._engine.follower import Follower, parameters_of
 from ._engine.sharding import norm
+from ._engine.vector import wide_copy
 
 __all__ = ["ConvergenceMonitor"]
 
@@ -104,7 +105,7 @@ class ConvergenceMonitor(Follower):
         angle = _angle(self._last_field, self._field)
         if angle is not None:
             self._scalars[self._tag("convergence/rotation_degrees")] = angle
-        self._start = [[param.detach().clone() for param in g["params"]] for g in groups]
+        self._start = [list(map(wide_copy, g["params"])) for g in groups]
 
     def _after_iteration(self, stages: int) -> None:
         self._counts["iterations"] += 1

@@ -1,6 +1,7 @@
 """Tunes each family of methods in the same way: a climb along one setting after another."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from gan_parts.recipe import Recipe
@@ -31,7 +32,7 @@ START = Recipe(
 )
 
 
-def _applies(axis: str, recipe: Recipe) -> bool:
+def applies(axis: str, recipe: Recipe) -> bool:
     if axis.startswith("lookahead"):
         return recipe.lookahead > 0
     owner = {"optimism": "optimistic-adam", "update_scale": "extra-adam"}.get(axis)
@@ -44,7 +45,7 @@ def tune(start: Recipe, score: Callable[[Recipe], float]) -> Recipe:
     """Along each axis in turn, and `lr` again at the end, step while the score improves."""
     best = start
     for axis in [*AXES, "lr"]:
-        if not _applies(axis, best):
+        if not applies(axis, best):
             continue
         values = AXES[axis]
         for way in (1, -1):
@@ -57,3 +58,28 @@ def tune(start: Recipe, score: Callable[[Recipe], float]) -> Recipe:
             if index != first:
                 break
     return best
+
+
+_OPTIMISTIC = replace(START, method="optimistic-adam", beta1=0.3, optimism=0.5)
+FAMILIES = {
+    "Adam, alternating": START,
+    "Adam, simultaneous": replace(START, updates="simultaneous"),
+    "Adam + Lookahead": replace(START, lookahead=5, lr=8e-3),
+    "OptimisticAdam": _OPTIMISTIC,
+    "OptimisticAdam + Lookahead": replace(_OPTIMISTIC, lookahead=5, lr=8e-3),
+    "ExtraAdam": replace(START, method="extra-adam"),
+}
+
+
+def tune_all(score: Callable[[Recipe], float]) -> dict[str, Recipe]:
+    """Two rounds. A climb can get stuck, so each family then tries the leader's settings too."""
+
+    def again(own: Recipe) -> Recipe:
+        axes = ["updates", "lr", "lr_ratio", "beta1", "beta2", "optimism"]
+        trial = replace(own, **{a: getattr(leader, a) for a in axes if applies(a, own)})
+        return tune(trial, score) if score(trial) < score(own) else own
+
+    with ThreadPoolExecutor(len(FAMILIES)) as threads:
+        first = list(threads.map(lambda start: tune(start, score), FAMILIES.values()))
+        leader = min(first, key=score)
+        return dict(zip(FAMILIES, threads.map(again, first), strict=True))

@@ -105,8 +105,10 @@ class _FusedAdam:
     steps: list[Tensor]
 
     def add_to(self, target: Vector, alpha: Scalar) -> None:
-        lr = -alpha.float() if isinstance(alpha, Tensor) else -alpha
-        self._run(torch._fused_adam_, target, lr, weight_decay=0.0)
+        if isinstance(alpha, Tensor):  # the kernel takes a tensor rate in float32 only
+            self.reusable().add_to(target, alpha)
+        else:
+            self._run(torch._fused_adam_, target, -alpha, weight_decay=0.0)
 
     def copy_to(self, target: Vector) -> None:
         # AdamW sets target = (1 - lr * weight_decay) * target - lr * d, which here is just d.
@@ -118,7 +120,7 @@ class _FusedAdam:
         self.copy_to(values)
         return Stored(values)
 
-    def _run(self, kernel: Any, target: Vector, lr: Scalar, weight_decay: float) -> None:
+    def _run(self, kernel: Any, target: Vector, lr: float, weight_decay: float) -> None:
         group, state = self.block.group, self.block.state
         kernel(
             target,

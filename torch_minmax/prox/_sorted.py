@@ -42,15 +42,21 @@ class L1Ball(Ball):
 
 
 class BoxHyperplane(Operator):
-    """low ≤ z ≤ high and ⟨normal, z⟩ = offset, as in the dual of a support vector machine."""
+    """low ≤ z ≤ high and ⟨normal, z⟩ = offset, as in the dual of a support vector machine.
 
-    def __init__(self, low: Scalar, high: Scalar, normal: Tensor, offset: float) -> None:
+    The normal has the shape of z. With `dim`, each slice along it has an equation of its own.
+    """
+
+    def __init__(
+        self, low: Scalar, high: Scalar, normal: Tensor, offset: float, *, dim: int | None = None
+    ) -> None:
         self._low, self._high = bounds(low, high)
         self._normal = Constant("normal", normal)
         self.offset = checks.number("offset", offset)
-        lower, upper, slope = broadcast(self._low, self._high, self._normal)
+        self.dim = None if dim is None else checks.integer("dim", dim)
+        lower, upper, slope = map(self._rows, broadcast(self._low, self._high, self._normal))
         ends = torch.stack([slope * lower, slope * upper]).nan_to_num(0.0, math.inf, -math.inf)
-        least, most = ends.amin(0).sum().item(), ends.amax(0).sum().item()
+        least, most = ends.amin(0).sum(-1).max().item(), ends.amax(0).sum(-1).min().item()
         slack = 1e-12 * abs(self.offset)
         if not least - slack <= self.offset <= most + slack:
             raise ValueError(
@@ -58,44 +64,49 @@ class BoxHyperplane(Operator):
                 f"choose an offset in that range, not {offset}"
             )
 
+    def _rows(self, tensor: Tensor) -> Tensor:
+        if self.dim is None:
+            return tensor.reshape(1, -1)
+        check_dim(self, self.dim, tensor)
+        return tensor.movedim(self.dim, -1).reshape(-1, tensor.shape[self.dim])
+
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
-        normal = matching_normal(self._normal, point).reshape(-1)
-        low, high = (bound.spread(point).reshape(-1) for bound in (self._low, self._high))
-        z = point.reshape(-1)
+        z, normal = self._rows(point), self._rows(matching_normal(self._normal, point))
+        low, high = self._rows(self._low.spread(point)), self._rows(self._high.spread(point))
         # The answer is clamp(z − t·normal) for the root t of a falling, piecewise linear function.
         # Sliding z by the first root leaves the answer as it is and the second root near zero,
         # where it is found to full precision even if z was huge.
         for _ in range(2):
             z = z - self._root(z, normal, low, high) * normal
-        return z.clamp(low, high).view(point.shape)
+        z = z.clamp(low, high)
+        if self.dim is None:
+            return z.view(point.shape)
+        return z.view(point.movedim(self.dim, -1).shape).movedim(-1, self.dim)
 
     def _root(self, z: Tensor, normal: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        def excess(t: Tensor) -> Tensor:
-            moved = torch.addcmul(z, t[:, None], normal, value=-1).clamp_(low, high)
-            return moved.mul_(normal).sum(1) - self.offset
-
-        kinks = (torch.stack([z - low, z - high]) / normal).nan_to_num(0.0, 0.0, 0.0)
-        kinks = kinks.reshape(-1).sort().values
+        kinks = torch.cat([(z - low) / normal, (z - high) / normal], 1)
+        kinks = kinks.nan_to_num(0.0, 0.0, 0.0).sort().values
         # One more point at each end describes the rays beyond the outermost kinks.
-        reach = 1 + kinks.abs().amax()
-        kinks = torch.cat([kinks[:1] - reach, kinks, kinks[-1:] + reach])
+        reach = 1 + kinks.abs().amax(1, keepdim=True)
+        kinks = torch.cat([kinks[:, :1] - reach, kinks, kinks[:, -1:] + reach], 1)
 
         # Narrow down to one linear piece. Short vectors try many kinks a round, to save launches.
-        ways = 32 if len(z) <= 2048 else 2
-        probes = torch.arange(1, ways, device=z.device)
-        last = len(kinks) - 2
-        left, stride = probes.new_zeros(1), last + 1
+        ways = min(max(16384 // z.numel(), 2), 32)
+        probes = torch.arange(1, ways, device=z.device)[:, None, None]
+        last = kinks.shape[1] - 2
+        left, stride = probes.new_zeros(len(z), 1), last + 1
         while stride > 1:
             stride = -(-stride // ways)
-            above = excess(kinks[(left + stride * probes).clamp_max(last)]) > 0
-            left = (left + stride * above.sum()).clamp_max(last)
+            t = kinks.expand(ways - 1, -1, -1).gather(2, (left + stride * probes).clamp_max(last))
+            levels = torch.addcmul(z, t, normal, value=-1).clamp_(low, high).mul_(normal)
+            left = (left + stride * (levels.sum(2, True) > self.offset).sum(0)).clamp_max(last)
 
         # On that piece the entries strictly inside the box are known, and give the root directly.
-        start, end = kinks[left], kinks[left + 1]
+        start, end = kinks.gather(1, left), kinks.gather(1, left + 1)
         moved = z - (start + end) / 2 * normal
         inside = (moved > low) & (moved < high)
-        slope = (normal.square() * inside).sum()
-        level = (normal * torch.where(inside, z, moved.clamp(low, high))).sum() - self.offset
+        slope = (normal.square() * inside).sum(1, True)
+        level = (normal * torch.where(inside, z, moved.clamp(low, high))).sum(1, True) - self.offset
         root = torch.where(slope > 0, level / slope, torch.where(level > 0, end, start))
         # Rounding must not carry the root off its piece; the outer two pieces are rays.
         root = torch.where(left > 0, root.maximum(start), root)

@@ -24,11 +24,12 @@ MAX_REJECTIONS = 25
 # PDLP's restart rule (Applegate et al. 2021).
 SUFFICIENT_DECAY, NECESSARY_DECAY, LONGEST_EPOCH = 0.2, 0.8, 0.36
 BURST_GAIN = 0.2  # a burst must shrink the residual to this share
-BURST_PATIENCE, PATIENCE_GROWTH = 8, 0.3
-MODEL_ERROR = 3.0  # a residual this many times its prediction discards the model
+BURST_PATIENCE, PATIENCE_GROWTH = 8, 0.2
+PROBE_LENGTH = 5.0  # in steps; with short probes rounding error grows from one pair to the next
+MODEL_ERROR = 7.5  # a residual this many times its prediction discards the model
 WASTE_LIMIT = 0.5  # failed bursts may cost this share of the epochs' evaluations
 JUMP_ALLOWANCE = 1e3
-MAX_WEIGHT_CHANGE, FREE_WEIGHT_CHANGES = math.log(10), 100
+MAX_WEIGHT_CHANGE, FREE_WEIGHT_CHANGES = math.log(10) / 2, 100
 
 
 class NoStepFound(FloatingPointError):
@@ -108,7 +109,9 @@ class Iteration:
             s.first_residual = s.first_residual or s.start_residual
         self._extra_gradient_step()
         if self._restarted():
-            if len(s.moves) and s.wasted <= WASTE_LIMIT * 2 * s.iterations:
+            # A burst is slow in a badly weighted metric, and delays the next correction.
+            balanced = all(abs(e) <= MAX_WEIGHT_CHANGE for e in self._weight_errors().values())
+            if len(s.moves) and balanced and s.wasted <= WASTE_LIMIT * 2 * s.iterations:
                 self._begin_burst()
             else:
                 self._reweigh()
@@ -199,22 +202,27 @@ class Iteration:
         """With a vanishing step a prox enforces its constraints and ignores its penalties."""
         return self._problem.prox(z.clone(), [1e-20 * self._s.step * w for w in self._weights])
 
-    def _reweigh(self) -> None:
-        """Move each player's step toward its own ‖Δz‖/‖ΔF‖; PDLP's primal weight if bilinear."""
+    def _weight_errors(self) -> dict[int, float]:
+        """In logarithms, how far each player's weight is from its own ‖Δz‖/‖ΔF‖ over the epoch.
+
+        Only their ratios count. On a bilinear problem the target is PDLP's primal weight.
+        """
         s, sizes = self._s, self._problem.sizes
         moves = [length(part) for part in (s.z - s.start).split(sizes)]
         changes = [length(part) for part in (s.z_field - s.start_field).split(sizes)]
-        s.start, s.start_field = s.z, s.z_field
         errors = {
             player: math.log(move) - math.log(change) - s.log_weights[player]
             for player, (move, change) in enumerate(zip(moves, changes, strict=True))
             if 0 < move < math.inf and 0 < change < math.inf
         }
-        bound = MAX_WEIGHT_CHANGE / 2 * min(1, FREE_WEIGHT_CHANGES / s.epochs) ** 2
-        s.log_weights = list(s.log_weights)
-        for player, error in errors.items():
-            shift = (error - sum(errors.values()) / len(errors)) / 2
-            s.log_weights[player] += max(-bound, min(shift, bound))
+        return {player: e - sum(errors.values()) / len(errors) for player, e in errors.items()}
+
+    def _reweigh(self) -> None:
+        s = self._s
+        bound = MAX_WEIGHT_CHANGE * min(1, FREE_WEIGHT_CHANGES / s.epochs) ** 2
+        for player, error in self._weight_errors().items():
+            s.log_weights[player] += max(-bound, min(error / 2, bound))
+        s.start, s.start_field = s.z, s.z_field
 
     # Bursts.
 
@@ -234,7 +242,7 @@ class Iteration:
             # In a pure rotation the residual repeats at every other probe, where Anderson's usual
             # direction would learn nothing. The newest change always leads somewhere new.
             direction = secants.newest_change() * predicted
-        z = self._feasible(base.sub_(direction, alpha=s.step).mul_(self._root))
+        z = self._feasible(base.sub_(direction, alpha=PROBE_LENGTH * s.step).mul_(self._root))
         field = self._problem.evaluate(z)
         s.burst_length, s.burst_idle = s.burst_length + 1, s.burst_idle + 1
         if field is None:
@@ -245,7 +253,7 @@ class Iteration:
         size = length(residual)
         if size < s.best_residual and self._is_monotone_toward(z, field):
             s.best, s.best_field, s.best_residual = z, field, size
-            if size < 0.9 * s.milestone:
+            if size < 0.95 * s.milestone:
                 s.milestone, s.burst_idle = size, 0
         if size > MODEL_ERROR * predicted:  # the curvature or the active constraints have changed
             secants.count = 0

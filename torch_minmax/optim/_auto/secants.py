@@ -27,7 +27,7 @@ class Secants:
             return False
         row = self.count % len(self._moves)
         self._moves[row], self._changes[row] = 0, 0
-        new_move, new_change = self.minimise(move, change)
+        new_move, new_change = self.minimise(*self.minimise(move, change))  # twice, for rounding
         left = length(new_change)
         if left <= 8 * torch.finfo(change.dtype).eps ** 0.5 * size:  # only rounding error is new
             self.count, row, new_move, new_change, left = 0, 0, move, change, size

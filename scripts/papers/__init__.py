@@ -1,0 +1,1 @@
+"""The experiments of the five papers, one module for each group of authors."""

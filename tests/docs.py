@@ -1,0 +1,32 @@
+"""Runs the code blocks of the docs."""
+
+import re
+from pathlib import Path
+
+import torch
+from torch import nn
+
+ROOT = Path(__file__).parents[1]
+
+
+def sections(page):
+    """{heading: its Python blocks joined}, for the sections that have any."""
+    parts = re.split(r"^#+ (.*)\n\n", (ROOT / page).read_text(encoding="utf-8"), flags=re.M)
+    blocks = (re.findall(r"```python\n(.*?)```", text, re.S) for text in parts[2::2])
+    return {name: "\n".join(code) for name, code in zip(parts[1::2], blocks, strict=True) if code}
+
+
+def recipe(heading, seed=0):
+    """Run one recipe on a small BatchNorm GAN, and return its variables."""
+    torch.manual_seed(0)
+    players = {
+        name: nn.Sequential(nn.Linear(a, 8), nn.BatchNorm1d(8), nn.LeakyReLU(), nn.Linear(8, b))
+        for name, a, b in [("generator", 16, 2), ("discriminator", 2, 1)]
+    }
+    start = {name: [p.detach().clone() for p in m.parameters()] for name, m in players.items()}
+    torch.manual_seed(seed)
+    batches = torch.utils.data.DataLoader(torch.randn(6 * 32, 2), 32)
+    names = {**players, "start": start, "batches": batches, "device": "cpu"}
+    code = sections("docs/recipes.md")
+    exec(code["Recipes"] + code[heading], names)
+    return names

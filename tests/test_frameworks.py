@@ -1,0 +1,166 @@
+"""Lightning and Accelerate follow the plain loop."""
+
+import lightning
+import pytest
+import torch
+from accelerate import Accelerator
+from accelerate.state import AcceleratorState, GradientState
+from torch import nn
+
+import torch_minmax as tm
+from cases import EACH, PLAIN, Case, Game, Writer, assert_identical, assert_near, loss_of, over
+
+AUTO = Case(lambda groups, lr: tm.AutoExtraGradient(groups))
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+
+
+class Players(lightning.LightningModule):
+    def __init__(self, case, manual=False, clip=False):
+        super().__init__()
+        self.x, self.y = map(nn.Parameter, Game(case, torch.float32).points())
+        self.case, self.clip, self.automatic_optimization = case, clip, not manual
+
+    def forward(self):
+        return loss_of(self.x, self.y)
+
+    def configure_optimizers(self):
+        return self.case.build([self.x], [self.y])
+
+    def training_step(self, batch):
+        if self.automatic_optimization:
+            return self()
+        optimizer = self.optimizers()
+        optimizer.zero_grad()
+        self.manual_backward(self())
+        optimizer.step()
+        assert optimizer.stage == (self.global_step % self.case.stages)
+
+    def on_before_optimizer_step(self, optimizer):
+        if self.clip:
+            self.trainer.precision_plugin.scaler.unscale_(optimizer)
+            nn.utils.clip_grad_norm_(self.parameters(), 0.5)
+
+
+def fit(module, steps, checkpoint=None, fp16=False, **options):
+    if fp16:
+        scaler = torch.amp.GradScaler("cpu", 2.0**8)
+        options["plugins"] = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)
+    quiet = {f"enable_{name}": False for name in ("checkpointing", "progress_bar", "model_summary")}
+    trainer = lightning.Trainer(accelerator="cpu", max_steps=steps, logger=False, **quiet, **options)
+    trainer.fit(module, torch.utils.data.DataLoader(range(100)), ckpt_path=checkpoint)
+    return trainer
+
+
+def plain(case, stages, clip=None):
+    game = Game(case, torch.float32)
+    for _ in range(stages):
+        game.closure()
+        if clip:
+            nn.utils.clip_grad_norm_([game.x, game.y], clip)
+        game.opt.step()
+    return game.points()
+
+
+@over(EACH)
+@pytest.mark.parametrize("clip", [None, 0.5])
+def test_lightning_automatic(case, clip):
+    module = Players(case)
+    fit(module, 4, gradient_clip_val=clip)
+    assert_near([module.x, module.y], plain(case, 4 * case.stages, clip), 1e-6)
+
+
+def test_lightning_drives_auto_extragradient():
+    module, game = Players(AUTO), Game(AUTO, torch.float32)
+    fit(module, 6)
+    for _ in range(6):
+        game.opt.step(game.closure)
+    assert_near([module.x, module.y], game.points(), 1e-6)
+
+
+@over(EACH)
+def test_lightning_manual_resumes_from_the_middle_of_an_iteration(case, tmp_path):
+    fit(Players(case, manual=True), 3).save_checkpoint(tmp_path / "last.ckpt")
+    module = Players(case, manual=True)
+    fit(module, 7, tmp_path / "last.ckpt")
+    assert_near([module.x, module.y], plain(case, 7), 1e-6)
+
+
+@over(EACH)
+@pytest.mark.parametrize("manual", [False, True])
+def test_lightning_fp16_takes_a_stage_a_batch_and_clips_by_the_recipe(case, manual):
+    module = Players(case, manual, clip=True)
+    fit(module, 6, fp16=True)
+    assert_near([module.x, module.y], plain(case, 6, 0.5), 1e-6)
+
+
+def test_lightning_refuses_its_own_clipping_in_fp16():
+    with pytest.raises(RuntimeError, match="does not allow for gradient clipping"):
+        fit(Players(PLAIN[1]), 1, fp16=True, gradient_clip_val=1.0)
+
+
+@over(EACH)
+def test_lightning_accumulation_is_right_or_refused(case):
+    module = Players(case)
+    if case.stages > 1:
+        with pytest.raises(RuntimeError, match="Use manual optimization"):
+            fit(module, 3, accumulate_grad_batches=2)
+    else:
+        fit(module, 3, accumulate_grad_batches=2)
+    assert_near([module.x, module.y], plain(case, 3 * (case.stages == 1)), 1e-6)
+
+
+@over(PLAIN[:2])
+def test_extrapolation_and_loading_through_lightnings_wrapper(case):
+    game = Game(case)
+    wrapper = lightning.pytorch.core.optimizer.LightningOptimizer(game.opt)
+    game.closure()
+    wrapper.extrapolation()
+    wrapper.load_state_dict(wrapper.state_dict())
+    assert_identical(game.run(3).snapshot(), Game(case).run(4).snapshot())
+    assert wrapper.stage == 0
+
+
+@pytest.fixture
+def accelerator():
+    yield Accelerator(cpu=True)
+    AcceleratorState._reset_state(reset_partial_state=True)
+    GradientState._reset_state()
+
+
+@over(EACH)
+@pytest.mark.parametrize("scaled", [False, True])
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_accelerate(case, accelerator, scaled, with_closure, tmp_path):
+    if scaled:  # Accelerate makes its own scaler only for a GPU
+        accelerator.scaler = torch.amp.GradScaler("cpu", 2.0**8)
+        accelerator.scaler.scale(torch.ones(1))
+    module = Players(case)
+    module, optimizer = accelerator.prepare(module, module.configure_optimizers())
+    writer = Writer()
+    tm.ConvergenceMonitor(optimizer, writer, every=4)
+
+    def closure():
+        optimizer.zero_grad()
+        accelerator.backward(module())
+
+    for count in range(4 if with_closure else 4 * case.stages):
+        optimizer.step(closure if with_closure else closure())
+        if count == 0:
+            accelerator.save_state(tmp_path)
+            accelerator.load_state(tmp_path)
+    assert_near([module.x, module.y], plain(case, 4 * case.stages), 1e-6)
+    assert writer.scalars["cost/gradient_evaluations"] == {4: 4 * case.stages}
+
+
+@over(EACH)
+def test_accelerate_accumulates_and_swaps_parameters(case, accelerator):
+    accelerator.gradient_accumulation_steps = 2
+    module, twin = Players(case), Players(case)
+    optimizer = accelerator.prepare(twin.configure_optimizers())
+    optimizer._switch_parameters({twin.x: module.x, twin.y: module.y})
+    for _ in range(10):
+        with accelerator.accumulate(module):
+            accelerator.backward(module())
+            optimizer.step()
+            optimizer.zero_grad()
+    assert_near([module.x, module.y], plain(case, 5), 1e-6)

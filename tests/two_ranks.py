@@ -1,0 +1,204 @@
+"""Scenarios that test_distributed.py runs on two gloo ranks. Each asserts on every rank."""
+
+import json
+import sys
+import traceback
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.nn.parallel import DistributedDataParallel
+
+import torch_minmax as tm
+from cases import BOX, EACH, HOOKED, PLAIN, Case, Writer, assert_near, shrink
+from docs import recipe
+
+TO_TOLERANCE = Case(tm.ClairvoyantEG, {"inner_steps": 20, "tol": 1e-3})
+AUTO = Case(lambda groups, lr: tm.AutoExtraGradient(groups, history=3))
+CASES = {
+    **{case.name: case for case in EACH},
+    "tolerance": TO_TOLERANCE,
+    "auto": AUTO,
+    "box": Case(tm.ExtraAdam, {"prox": BOX, "weight_decay": 0.1, "check_finite": True}),
+    "whole prox": Case(tm.OptimisticAdam, {"prox": shrink}),
+}
+COUPLED = [*HOOKED, TO_TOLERANCE]
+
+
+def whole(tensor):
+    return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
+
+
+class Gan:
+    """Two players with a loss each. Rows split unevenly, and one rank's shard is empty."""
+
+    def __init__(self, case, mode="single"):
+        torch.manual_seed(0)
+        shapes = [(2, 5, 3), (3, 3, 1)]
+        self.model = nn.ModuleList(
+            nn.Sequential(nn.Linear(a, b), nn.Tanh(), nn.Linear(b, c)).double() for a, b, c in shapes
+        )
+        if case.entropic:
+            for param in self.model.parameters():
+                param.data = param.data.softmax(-1)
+        self.noise, self.real = torch.randn(8, 2).double(), torch.randn(8, 3).double()
+        self.case, self.players = case, list(self.model)
+        if mode != "single":
+            self.noise, self.real = (t.chunk(2)[dist.get_rank()] for t in (self.noise, self.real))
+        if mode == "fsdp":
+            mesh = init_device_mesh("cpu", (2,))
+            for module in [player[0] for player in self.players] + self.players:
+                fully_shard(module, mesh=mesh)
+        elif mode != "single":
+            self.players = [DistributedDataParallel(player) for player in self.players]
+        if mode == "zero":
+            case = Case(partial(ZeroRedundancyOptimizer, optimizer_class=case.method), case.options)
+        self.opt = case.build(*(player.parameters() for player in self.model))
+        self.writer = Writer()
+        self.companions = [
+            tm.IterateAverage(self.opt),
+            tm.ConvergenceMonitor(self.opt, self.writer, every=2),
+        ]
+
+    def closure(self):
+        generator, critic = self.players
+        self.opt.zero_grad()
+        fake = critic(generator(self.noise))
+        value = critic(self.real).mean() - fake.square().mean()
+        tm.backward((-fake.mean(), generator), (value, critic))
+
+    def run(self, iterations, by_closure=True):
+        lookahead = tm.Lookahead(self.opt, 2)
+        for _ in range(iterations):
+            for _ in range(1 if by_closure else self.case.stages):
+                self.opt.step(self.closure if by_closure else self.closure())
+            lookahead.step()
+        return self
+
+    def results(self):
+        with self.companions[0].applied():
+            averaged = [whole(param).clone() for param in self.model.parameters()]
+        logged = [value for tag in self.writer.scalars.values() for value in tag.values()]
+        return [*map(whole, self.model.parameters()), *averaged, *logged]
+
+    def save(self, folder):
+        state = dict(zip("mo", get_state_dict(self.model, self.opt), strict=True))
+        dcp.save({**state, "average": self.companions[0].state_dict()}, checkpoint_id=folder)
+
+    def load(self, folder):
+        state = dict(zip("mo", get_state_dict(self.model, self.opt), strict=True))
+        state["average"] = self.companions[0].state_dict()
+        dcp.load(state, checkpoint_id=folder)
+        set_state_dict(self.model, self.opt, model_state_dict=state["m"], optim_state_dict=state["o"])
+        self.companions[0].load_state_dict(state["average"])
+        return self
+
+    def stages(self, count):
+        for _ in range(count):
+            self.opt.step(self.closure if self.case is AUTO else self.closure())
+        return self
+
+    def weights(self):
+        return self.results()[:16]
+
+
+def follows_one_process(mode, name, folder):
+    case = CASES[name]
+    assert_near(Gan(case, mode).run(4).results(), Gan(case).run(4).results(), 1e-7)
+
+
+def checkpoint(name, folder):
+    """Saved in the middle of an iteration. The test then loads the folder in one process."""
+    Gan(CASES[name], "fsdp").stages(3).save(folder / name)
+    resumed = Gan(CASES[name], "fsdp").load(folder / name).stages(4)
+    assert_near(resumed.weights(), Gan(CASES[name], "fsdp").stages(7).weights(), 0)
+
+
+def zero(name, folder):
+    case = CASES[name]
+    if case in COUPLED:
+        with pytest.raises(ValueError, match="use it unwrapped"):
+            Gan(case, "zero")
+        return
+    assert_near(Gan(case, "zero").run(4, False).results(), Gan(case).run(4).results())
+    source, target = Gan(case, "zero").stages(3), Gan(case, "zero")
+    for rank in range(2):
+        source.opt.consolidate_state_dict(to=rank)
+        if rank == dist.get_rank():
+            target.opt.load_state_dict(source.opt.state_dict())
+    target.model.load_state_dict(source.model.state_dict())
+    assert_near(target.stages(4).weights()[:8], Gan(case).stages(7).weights()[:8])
+    if case.stages > 1:
+        with pytest.raises(RuntimeError, match="without a closure"):
+            Gan(case, "zero").run(1)
+
+
+def overflow_on_one_shard(folder):
+    gan, scaler = Gan(PLAIN[1], "fsdp"), torch.amp.GradScaler("cpu", 1.0)
+    start = gan.weights()
+    scaler.scale(torch.ones(1))
+    gan.closure()
+    if dist.get_rank() == 1:
+        gan.model[0][0].weight.grad.to_local().fill_(torch.inf)
+    scaler.step(gan.opt)
+    assert gan.opt.stage == 1
+    assert_near(gan.weights(), start, 0)
+
+
+def unsynced_accumulation_is_refused(folder):
+    gan = Gan(PLAIN[1], "fsdp")
+    gan.players[1].set_requires_gradient_sync(False)
+    with pytest.raises(RuntimeError, match="leave the sync on"):
+        gan.closure()
+
+
+def documented(heading, folder):
+    """The recipes train a BatchNorm GAN, each rank on batches of its own."""
+    names = recipe(heading, seed=dist.get_rank())
+    for player in "generator", "discriminator":
+        for param, start in zip(names[player].parameters(), names["start"][player], strict=True):
+            both = [torch.empty(param.shape) for _ in range(2)]
+            dist.all_gather(both, whole(param.detach()))
+            assert torch.equal(*both) and both[0].isfinite().all()
+        assert not torch.equal(both[0], start)
+
+
+SCENARIOS = {
+    **{
+        f"{mode}: {name}": partial(follows_one_process, mode, name)
+        for mode in ("ddp", "fsdp")
+        for name in CASES
+    },
+    **{f"checkpoint: {name}": partial(checkpoint, name) for name in CASES},
+    **{f"zero: {name}": partial(zero, name) for name in CASES if name != "auto"},
+    "overflow on one shard": overflow_on_one_shard,
+    "unsynced accumulation": unsynced_accumulation_is_refused,
+    **{f"recipe: {heading}": partial(documented, heading) for heading in ("DDP", "FSDP2")},
+}
+
+
+def main(folder, rank):
+    store, patience = f"file://{folder / 'store'}", timedelta(seconds=90)
+    dist.init_process_group("gloo", store, patience, world_size=2, rank=rank)
+    outcomes = {}
+    for name, scenario in SCENARIOS.items():
+        try:
+            scenario(folder)
+            outcomes[name] = "passed"
+        except (Exception, pytest.fail.Exception):
+            outcomes[name] = traceback.format_exc()
+        (folder / f"{rank}.json").write_text(json.dumps(outcomes))
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(sys.argv[2]))
