@@ -11,6 +11,7 @@ Results are kept in --out as they arrive, so a rerun goes on where the last one 
 import argparse
 import math
 import os
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
@@ -23,9 +24,9 @@ from gan_parts import data
 from gan_parts.recipe import Recipe
 from reporting import hardware, table
 
-BUDGETS = {"digits": 2000, "gaussians": 3000, "fashion": 1500}
+BUDGETS = {"digits": 2000, "gaussians": 2000, "fashion": 1500}
 GRID = (1e-3, 2e-3, 4e-3, 8e-3, 1.6e-2)
-SEARCH_SEED, GRID_SEEDS, FRESH_SEEDS = 0, (1, 2, 3), ((100, 101, 102), (103, 104, 105))
+SEARCH_SEED, GRID_SEEDS, FRESH_SEEDS = 0, (1, 2, 3), (100, 101, 102, 103, 104)
 
 
 def values(scores: list, which: str = "averaged", key: str = "frechet") -> list[float]:
@@ -98,43 +99,44 @@ def gaussians_grid(runner: Runner, rows: dict[str, Recipe]) -> None:
     print(table(header, lines), flush=True)
 
 
-def stable_range(medians: dict[float, float], limit: float) -> tuple[float, float] | None:
-    """The unbroken range of rates around the best that score under `limit`, interpolated in logs."""
-    rates = sorted(medians)
-    best = min(range(len(rates)), key=lambda index: medians[rates[index]])
-    if medians[rates[best]] > limit:
-        return None
-
-    def edge(index: int, way: int) -> float:
-        if not 0 <= index + way < len(rates):
-            return rates[index]
-        inside, outside = medians[rates[index]], medians[rates[index + way]]
-        if outside <= limit:
-            return edge(index + way, way)
-        share = math.log(limit / inside) / math.log(outside / inside)
-        return rates[index] * (rates[index + way] / rates[index]) ** share
-
-    return edge(best, -1), edge(best, 1)
-
-
 def fresh_seeds(runner: Runner, finalists: dict[str, Recipe]) -> None:
-    """The first finalist is Adam."""
-    futures = {
-        (name, lr): [runner.submit("digits", replace(recipe, lr=lr), s) for s in FRESH_SEEDS]
-        for name, recipe in finalists.items()
-        for lr in GRID
-    }
-    scores = {key: [s for future in row for s in future.result()] for key, row in futures.items()}
-    medians = {name: {lr: median(values(scores[name, lr])) for lr in GRID} for name in finalists}
-    baseline, lines = min(next(iter(medians.values())).values()), []
-    for name, recipe in finalists.items():
-        chosen, ends = scores[name, recipe.lr], stable_range(medians[name], 2 * baseline)
-        width = f"{ends[0]:.4f}–{ends[1]:.4f} ({ends[1] / ends[0]:.1f}×)" if ends else "none"
-        at_chosen = [spread(values(chosen, which), ".1f") for which in ("averaged", "last")]
-        ratio = f"{median(values(chosen)) / baseline:.2f}"
-        lines.append([name, *(f"{m:.0f}" for m in medians[name].values()), *at_chosen, ratio, width])
-    header = ["Fresh seeds", *map(str, GRID), "Tuned rate: averaged", "last", "Over Adam's best"]
-    print(table([*header, "Within twice Adam's best"], lines), flush=True)
+    """The first finalist is Adam, which may also use a neighbouring rate if that does better."""
+    tried: dict[str, dict[float, float]] = {name: {} for name in finalists}
+
+    def submit(name: str, lr: float) -> Future:
+        return runner.submit("digits", replace(finalists[name], lr=lr), FRESH_SEEDS)
+
+    def score(name: str, lr: float) -> float:
+        tried[name][lr] = median(values(submit(name, lr).result()))
+        return tried[name][lr]
+
+    def edge(name: str, lr: float, factor: float) -> float:
+        """Where the score leaves twice Adam's best, interpolated in logarithms."""
+        if lr * factor not in search.RATES:
+            return lr
+        inside, outside = score(name, lr), score(name, lr * factor)
+        if outside <= 2 * baseline:
+            return edge(name, lr * factor, factor)
+        return lr * factor ** (math.log(2 * baseline / inside) / math.log(outside / inside))
+
+    def row(name: str) -> list:
+        best = min(around[name], key=lambda lr: score(name, lr))
+        width = "none"
+        if score(name, best) <= 2 * baseline:
+            low, high = edge(name, best, 0.5), edge(name, best, 2)
+            width = f"{low:.4f}–{high:.4f} ({high / low:.1f}×)"
+        tuned = submit(name, finalists[name].lr).result()
+        cells = [spread(values(tuned, which), ".1f") for which in ("averaged", "last")]
+        sweep = ", ".join(f"{lr}: {value:.0f}" for lr, value in sorted(tried[name].items()))
+        return [name, *cells, f"{median(values(tuned)) / baseline:.2f}", width, sweep]
+
+    around = {n: {r.lr * k: submit(n, r.lr * k) for k in (1, 2, 0.5)} for n, r in finalists.items()}
+    adam = next(iter(finalists))
+    baseline = min(score(adam, lr) for lr in around[adam])
+    with ThreadPoolExecutor() as threads:
+        lines = list(threads.map(row, finalists))
+    header = ["Fresh seeds", "Averaged", "Last", "Over Adam's best", "Rates within twice that"]
+    print(table([*header, "By rate"], lines), flush=True)
 
 
 def fashion(runner: Runner, finalists: dict[str, Recipe]) -> None:
@@ -147,7 +149,7 @@ def fashion(runner: Runner, finalists: dict[str, Recipe]) -> None:
     for name, by_rate in trials.items():
         lr = min(by_rate, key=lambda rate: values(by_rate[rate].result()))  # noqa: B023
         recipe = replace(finalists[name], lr=lr)
-        runs[name, lr] = [runner.submit("fashion", recipe, (seed,)) for seed in FRESH_SEEDS[0]]
+        runs[name, lr] = [runner.submit("fashion", recipe, (seed,)) for seed in FRESH_SEEDS[:3]]
     lines = [
         [*key, *(spread(values([f.result()[0] for f in row], w), ".1f") for w in ("averaged", "last"))]
         for key, row in runs.items()

@@ -1,14 +1,14 @@
 """Cuts a parameter group into blocks that multi-tensor kernels can take.
 
-A step is bound by memory traffic. On the CPU a method's whole chain of operations therefore runs
-on one block, which stays in cache, before it moves to the next. On an accelerator blocks are large
-and only bound the scratch memory.
+A method's whole chain of operations runs on one block before it moves to the next, which bounds the
+scratch memory. Blocks small enough for a core's cache cost more in calls than they save in memory
+traffic: see docs/speed.md.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from .sharding import is_sharded, local, placed_like
 from .types import Group, Scalar
 from .vector import Vector, working_dtype
 
-CPU_BLOCK_BYTES = 1 << 20
+CPU_BLOCK_BYTES = 1 << 24
 ACCELERATOR_BLOCK_BYTES = 1 << 26
 
 
@@ -56,18 +56,17 @@ class Block:
     saved: bool  # whether the scheme's buffer holds something from an earlier stage
     contiguous: bool
     owners: list[Tensor]
+    entries: list[dict[str, Any]]  # the owners' state
     scratch: Scratch
 
 
-class _Row(NamedTuple):
-    owner: Tensor
-    tensors: list[Tensor]  # the point, the gradient, then the buffers
+# A parameter, its state, and (a piece of) its point, gradient and buffers.
+_Row = tuple[Tensor, dict[str, Any], list[Any]]
 
 
-def _aligned(param: Tensor, buffers: list[Tensor], elementwise: bool) -> list[Tensor]:
-    """The parameter's tensors as real, local views, in memory order if the shape is free."""
-    assert param.grad is not None
-    tensors = [param.detach(), param.grad, *buffers]
+def _aligned(tensors: list[Any], elementwise: bool) -> list[Tensor]:
+    """A parameter's tensors as real, local views, in memory order if the shape is free."""
+    param = tensors[0]
     if is_sharded(param):
         tensors = [local(placed_like(tensor, param)) for tensor in tensors]
     if param.is_complex():
@@ -82,17 +81,16 @@ def _pack(rows: list[_Row], limit: int, divisible: bool) -> Iterator[list[_Row]]
     """Split the large rows and gather the small ones, to at most `limit` elements a batch."""
     batch: list[_Row] = []
     size = 0
-    for row in rows:
-        pieces = [row]
-        if divisible and row.tensors[0].numel() > limit:
-            columns = (tensor.view(-1).split(limit) for tensor in row.tensors)
-            pieces = [_Row(row.owner, list(piece)) for piece in zip(*columns, strict=True)]
+    for owner, entry, tensors in rows:
+        pieces: Any = [tensors]
+        if divisible and tensors[0].numel() > limit:
+            pieces = zip(*(tensor.view(-1).split(limit) for tensor in tensors), strict=True)
         for piece in pieces:
-            count = piece.tensors[0].numel()
+            count = piece[0].numel()
             if batch and size + count > limit:
                 yield batch
                 batch, size = [], 0
-            batch.append(piece)
+            batch.append((owner, entry, piece))
             size += count
     yield batch
 
@@ -106,7 +104,7 @@ def _rate(lr: Scalar, device: torch.device) -> Scalar:
 def blocks(
     group: Group,
     params: list[Tensor],
-    state: dict[Tensor, dict[str, Any]],
+    entries: list[dict[str, Any]],
     names: tuple[str, ...],
     scratch: Scratch,
     elementwise: bool,
@@ -117,25 +115,24 @@ def blocks(
     updated in a float32 copy, which is rounded back once the caller is done with the block.
     """
     buckets: dict[tuple[torch.device, torch.dtype, bool, bool], list[_Row]] = defaultdict(list)
-    for param in params:
-        entry = state[param]
-        tensors = _aligned(param, [entry[name] for name in names], elementwise)
+    for param, entry in zip(params, entries, strict=True):
+        tensors = _aligned([param, param.grad, *map(entry.get, names)], elementwise)
         contiguous = all(map(Tensor.is_contiguous, tensors))
-        key = (tensors[0].device, tensors[0].dtype, entry["saved"], contiguous)
-        buckets[key].append(_Row(param, tensors))
+        key = (param.device, tensors[0].dtype, entry["saved"], contiguous)
+        buckets[key].append((param, entry, tensors))
 
     for (device, dtype, saved, contiguous), rows in buckets.items():
         lr = _rate(group["lr"], device)
         wide = working_dtype(dtype)
         limit = CPU_BLOCK_BYTES if device.type == "cpu" else ACCELERATOR_BLOCK_BYTES
         for batch in _pack(rows, limit // wide.itemsize, elementwise and contiguous):
-            stored, gradient, *buffers = map(Vector, zip(*(r.tensors for r in batch), strict=True))
+            owners, states, pieces = map(list, zip(*batch, strict=True))
+            stored, gradient, *buffers = map(Vector, zip(*pieces, strict=True))
             point = stored if wide == dtype else scratch.copy("point", stored)
             if any(tensor.dtype != wide for tensor in gradient):
                 narrow, gradient = gradient, scratch.like("gradient", stored)
                 gradient.assign(narrow)
-            owners = [row.owner for row in batch]
             named = dict(zip(names, buffers, strict=True))
-            yield Block(group, lr, point, gradient, named, saved, contiguous, owners, scratch)
+            yield Block(group, lr, point, gradient, named, saved, contiguous, owners, states, scratch)
             if point is not stored:
                 stored.assign(point)

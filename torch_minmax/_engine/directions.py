@@ -10,14 +10,12 @@ from .blocks import Block
 from .types import Group, Scalar
 from .vector import Vector
 
-State = dict[Tensor, dict[str, Any]]
-
 
 class Direction(Protocol):
     """The direction d of one block. Use it once, or call `reusable` first."""
 
-    def add_to(self, target: Vector, alpha: Scalar) -> None:
-        """target += alpha * d"""
+    def add_to(self, target: Vector, alpha: Scalar, base: Vector | None = None) -> None:
+        """target = base + alpha * d, where base is target unless it is given"""
 
     def copy_to(self, target: Vector) -> None:
         """target = d, for a target whose entries are finite"""
@@ -33,8 +31,8 @@ class Stored:
     values: Vector
     negated: bool = False
 
-    def add_to(self, target: Vector, alpha: Scalar) -> None:
-        target.add(self.values, -alpha if self.negated else alpha)
+    def add_to(self, target: Vector, alpha: Scalar, base: Vector | None = None) -> None:
+        target.add(self.values, -alpha if self.negated else alpha, base)
 
     def copy_to(self, target: Vector) -> None:
         target.assign(self.values)
@@ -64,7 +62,7 @@ class Plain:
     def buffers(self, group: Group) -> tuple[str, ...]:
         return ("momentum_buffer",) if group.get("momentum") else ()
 
-    def __call__(self, block: Block, state: State) -> Direction:
+    def __call__(self, block: Block) -> Direction:
         field = _field(block, float(block.group.get("weight_decay", 0)))
         if "momentum_buffer" not in block.state:
             return field
@@ -82,11 +80,11 @@ class Adam(Plain):
     def buffers(self, group: Group) -> tuple[str, ...]:
         return ("exp_avg", "exp_avg_sq", *(["max_exp_avg_sq"] if group["amsgrad"] else []))
 
-    def __call__(self, block: Block, state: State) -> Direction:
+    def __call__(self, block: Block) -> Direction:
         decay = float(block.group["weight_decay"])
         decoupled = block.group["decoupled_weight_decay"]
         field = _field(block, 0.0 if decoupled else decay)
-        steps = [state[owner]["step"] for owner in block.owners]
+        steps = [entry["step"] for entry in block.entries]
         # The kernel walks raw memory, so all its tensors must be laid out alike.
         fusable = block.contiguous and block.point[0].device.type in ("cpu", "cuda")
         direction: Direction = (_FusedAdam if fusable else _portable_adam)(block, field, steps)
@@ -104,7 +102,9 @@ class _FusedAdam:
     field: Stored
     steps: list[Tensor]
 
-    def add_to(self, target: Vector, alpha: Scalar) -> None:
+    def add_to(self, target: Vector, alpha: Scalar, base: Vector | None = None) -> None:
+        if base is not None:
+            target.assign(base)
         if isinstance(alpha, Tensor):  # the kernel takes a tensor rate in float32 only
             self.reusable().add_to(target, alpha)
         else:

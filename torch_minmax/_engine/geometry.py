@@ -35,19 +35,16 @@ class Euclidean:
     def from_mirror(self, z: Vector) -> None:
         """Undo `to_mirror`."""
 
-    def move(self, z: Vector, d: Direction, lr: Scalar) -> None:
-        """z = M(z, d, lr)"""
-        self.to_mirror(z)
-        d.add_to(z, -lr)
+    def move(self, z: Vector, d: Direction, lr: Scalar, origin: Vector | None = None) -> None:
+        """z = M(origin, d, lr), where origin is z unless it is given"""
+        d.add_to(z, -lr, origin)
         self.settle(z, lr)
-        self.from_mirror(z)
 
     def _map_whole(self, z: Vector, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         """Replace each tensor by `function` of all of it, also where a rank holds one shard."""
         for part, owner in zip(z, self.owners, strict=True):
-            result = function(gather(part, owner), owner)
-            if result is not part:
-                part.copy_(local(placed_like(result, owner)))
+            result = function(gather(part.detach(), owner), owner)
+            part.copy_(local(placed_like(result, owner)))
 
 
 class Proximal(Euclidean):
@@ -72,6 +69,13 @@ class Entropic(Euclidean):
 
     def from_mirror(self, z: Vector) -> None:
         torch._foreach_exp_(z)
+
+    def move(self, z: Vector, d: Direction, lr: Scalar, origin: Vector | None = None) -> None:
+        if origin is not None:
+            z.assign(origin)
+        self.to_mirror(z)
+        super().move(z, d, lr)
+        self.from_mirror(z)
 
 
 def apply(prox: Any, point: Tensor, step: Scalar) -> Tensor:

@@ -121,16 +121,17 @@ class Scheme(StagedOptimizer):
         if not params:
             return
         names, prox = self._buffers(group), self._prox(group)
-        for param in params:
-            if not all(map(self.state[param].__contains__, names)):
+        entries, needed = [self.state[param] for param in params], set(names)
+        for param, entry in zip(params, entries, strict=True):
+            if not entry.keys() >= needed:
                 self._allocate(group, param)
         if self._direction.counts_steps:
-            _count([self.state[param]["step"] for param in params])
+            _count([entry["step"] for entry in entries])
         geometry = geometry_of(prox)
-        for block in blocks(group, params, self.state, names, self._scratch, prox is None):
-            update(block, self._direction(block, self.state), geometry(prox, block.owners))
-        for param in params:
-            self.state[param]["saved"] = True
+        for block in blocks(group, params, entries, names, self._scratch, prox is None):
+            update(block, self._direction(block), geometry(prox, block.owners))
+        for entry in entries:
+            entry["saved"] = True
 
 
 class AnchoredScheme(Scheme):
@@ -153,12 +154,11 @@ class AnchoredScheme(Scheme):
         """parameters = M(z, d, η), for the iterate z and the direction d at the parameters."""
 
         def update(block: Block, d: Direction, geometry: Euclidean) -> None:
-            if block.saved:
-                block.point.assign(block.state["anchor"])
-            else:
-                block.state["anchor"].assign(block.point)
+            anchor = block.state["anchor"]
+            if not block.saved:
+                anchor.assign(block.point)
             scale = float(block.group[scaled_by]) if scaled_by else 1.0
-            geometry.move(block.point, d, scale * block.lr)
+            geometry.move(block.point, d, scale * block.lr, anchor)
 
         if not skip:
             self._sweep(update)

@@ -12,7 +12,14 @@ class Vector(list[Tensor]):
     def assign(self, other: list[Tensor]) -> None:
         torch._foreach_copy_(self, other)
 
-    def add(self, other: list[Tensor], alpha: Scalar = 1.0) -> None:
+    def add(self, other: list[Tensor], alpha: Scalar, base: list[Tensor] | None = None) -> None:
+        """self = base + alpha * other, where base is self unless it is given"""
+        if base is not None:
+            if self[0].is_cpu and not isinstance(alpha, Tensor):  # one pass over memory, not two
+                for out, start, term in zip(self, base, other, strict=True):
+                    torch.add(start, term, alpha=alpha, out=out)
+                return
+            self.assign(base)
         if isinstance(alpha, Tensor):  # as `alpha=` it would be read back to the host
             torch._foreach_addcmul_(self, other, [alpha] * len(self))
         else:

@@ -1,0 +1,210 @@
+"""Time and memory of one optimizer iteration, beside Cooper, optax and torch.optim.Adam.
+
+Gradients are fixed, so only the optimizer is timed. The contenders take turns in every round, and a
+ratio is the median of the rounds' ratios, with its quartiles.
+"""
+
+import argparse
+import gc
+import itertools
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial, partialmethod
+
+import _paths  # noqa: F401
+import torch
+
+from extras import require
+
+require("cooper", "optax", "tensorboard", "torchvision", extra="bench")
+
+import cooper  # noqa: E402
+import jax  # noqa: E402
+import optax  # noqa: E402
+import torchvision  # noqa: E402
+from torch.utils.tensorboard import SummaryWriter  # noqa: E402
+
+import gan  # noqa: E402
+import torch_minmax as tm  # noqa: E402
+from reporting import hardware, table  # noqa: E402
+
+LR, BETAS = 1e-4, (0.5, 0.999)
+TORCH = {
+    "ExtraAdam": partial(tm.ExtraAdam, betas=BETAS),
+    "Cooper ExtraAdam": partial(cooper.optim.ExtraAdam, betas=BETAS),
+    "ExtraGradient": tm.ExtraGradient,
+    "Cooper ExtraSGD": cooper.optim.ExtraSGD,
+    "OptimisticAdam": partial(tm.OptimisticAdam, betas=BETAS),
+    "Adam": partial(torch.optim.Adam, betas=BETAS),
+    "fused Adam": partial(torch.optim.Adam, betas=BETAS, fused=True),
+}
+RATIOS = [
+    ("Cooper ExtraAdam", "ExtraAdam"),
+    ("Cooper ExtraSGD", "ExtraGradient"),
+    ("OptimisticAdam", "fused Adam"),
+    ("optax", "OptimisticAdam"),
+    ("Adam", "OptimisticAdam"),
+]
+
+
+def dcgan_shapes() -> list[tuple]:
+    """Both players of Radford et al.'s DCGAN for 64 × 64 images."""
+    shapes = []
+    for widths in (100, 512, 256, 128, 64, 3), (1, 512, 256, 128, 64, 3):
+        shapes += [(a, b, 4, 4) for a, b in itertools.pairwise(widths)]
+    return shapes + [(width,) for width in (512, 256, 128, 64, 128, 256, 512)] * 2
+
+
+def resnet_shapes() -> list[tuple]:
+    with torch.device("meta"):
+        return [tuple(param.shape) for param in torchvision.models.resnet50().parameters()]
+
+
+SETS = {"DCGAN": dcgan_shapes, "ResNet-50": resnet_shapes, "200 small": lambda: [(16, 16)] * 200}
+
+
+def torch_iteration(name: str, shapes: list[tuple], device: torch.device) -> Callable[[], None]:
+    params = [torch.randn(shape, device=device, requires_grad=True) for shape in shapes]
+    for param in params:
+        param.grad = torch.randn_like(param)
+    optimizer = TORCH[name](params, lr=LR)
+
+    def iterate() -> None:
+        if hasattr(optimizer, "extrapolation"):
+            optimizer.extrapolation()
+        optimizer.step()
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+
+    return iterate
+
+
+def optax_iteration(shapes: list[tuple], device: torch.device) -> Callable[[], None] | None:
+    """Under jit, with its buffers donated so that it may work in place."""
+    try:
+        place = jax.devices(device.type)[device.index or 0]
+    except RuntimeError:
+        print(f"jax has no {device.type} backend here, so optax is left out")
+        return None
+    peer = optax.optimistic_adam_v2(LR, b1=BETAS[0], b2=BETAS[1], nesterov=False)
+    params, grads = ([jax.device_put(torch.randn(s).numpy(), place) for s in shapes] for _ in "pg")
+    carried = [params, peer.init(params)]
+
+    @partial(jax.jit, donate_argnums=(0, 1))
+    def update(params, state, grads):
+        updates, state = peer.update(grads, state)
+        return optax.apply_updates(params, updates), state
+
+    def iterate() -> None:
+        carried[:] = jax.block_until_ready(update(*carried, grads))
+
+    return iterate
+
+
+def timings(contenders: dict[str, Callable], rounds: int) -> dict[str, list[float]]:
+    """Each turn is one untimed iteration, so that nobody pays for another's caches, then three."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(1 + rounds):
+        for name, iterate in contenders.items():
+            iterate()
+            start = time.perf_counter()
+            for _ in range(3):
+                iterate()
+            times[name].append((time.perf_counter() - start) / 3)
+    return {name: values[1:] for name, values in times.items()}
+
+
+def ratio(slow: list[float], fast: list[float]) -> str:
+    low, middle, high = statistics.quantiles(a / b for a, b in zip(slow, fast, strict=True))
+    return f"{middle:.2f} ({low:.2f}–{high:.2f})"
+
+
+def speed(device: torch.device, rounds: int) -> None:
+    results = {}
+    for label, shapes in SETS.items():
+        contenders = {name: torch_iteration(name, shapes(), device) for name in TORCH}
+        if peer := optax_iteration(shapes(), device):
+            contenders["optax"] = peer
+        results[label] = timings(contenders, rounds)
+    columns = results.values()
+    rows = [[n, *(f"{1e3 * statistics.median(t[n]):.1f}" for t in columns)] for n in contenders]
+    print(table(["ms per iteration", *SETS], rows))
+    pairs = [(a, b) for a, b in RATIOS if a in contenders]
+    rows = [[f"{a} / {b}", *(ratio(t[a], t[b]) for t in columns)] for a, b in pairs]
+    print(table(["Ratio of times", *SETS], rows))
+
+
+def memory(device: torch.device, rounds: int) -> None:
+    """From torch's allocator, over the first two iterations, in units of the parameters' size."""
+    rows, shapes = [], dcgan_shapes()
+    size = 4 * sum(torch.Size(shape).numel() for shape in shapes)
+    for name in TORCH:
+        iterate = torch_iteration(name, shapes, device)
+        gc.collect()
+        with torch.profiler.profile(profile_memory=True) as profile:
+            iterate(), iterate()
+        events = profile.profiler.kineto_results.events()
+        changes = [
+            event.nbytes()
+            for event in sorted(events, key=lambda event: event.start_ns())
+            if event.name() == "[memory]" and event.device_type().name.lower() == device.type
+        ]
+        levels = list(itertools.accumulate(changes, initial=0))
+        # Cooper replaces the parameters' memory, and the first release is of memory from before.
+        kept = levels[-1] - size * name.startswith("Cooper")
+        rows.append([name, f"{max(kept, 0) / size:.2f}", f"{max(levels) / size:.2f}"])
+    print(table(["Memory / parameters", "Between iterations", "Peak"], rows))
+
+
+def scaling(device: torch.device, rounds: int) -> None:
+    rows = []
+    for name in "ExtraAdam", "ExtraGradient", "OptimisticAdam":
+        sizes = {count: torch_iteration(name, resnet_shapes() * count, device) for count in (1, 10)}
+        times = timings(sizes, max(2, rounds // 5))
+        rows.append([name, ratio(times[10], times[1])])
+        del sizes
+    print(table(["ResNet-50, ten times over", "Ratio of times"], rows))
+
+
+def monitor(device: torch.device, rounds: int) -> None:
+    """The time inside two monitors over the rest of the example's default iteration."""
+    spent = [0.0]
+
+    class Timed(tm.ConvergenceMonitor):
+        def _timed(self, hook: str, value: int) -> None:
+            start = time.perf_counter()
+            getattr(super(), hook)(value)
+            spent[0] += time.perf_counter() - start
+
+        _before_stage = partialmethod(_timed, "_before_stage")
+        _after_iteration = partialmethod(_timed, "_after_iteration")
+
+    players = tuple(player.to(device) for player in gan.models.mlp((1, 28, 28)))
+    game = gan.Game(gan.Recipe(), players, torch.rand(500, 1, 28, 28))
+    with tempfile.TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
+        for index, optimizer in enumerate(game.optimizers):
+            Timed(optimizer, writer, name=str(index))
+        start = time.perf_counter()
+        for _ in range(100 * max(2, rounds // 3)):
+            game.iterate()
+        rest = time.perf_counter() - start - spent[0]
+    print(f"The monitor at its default interval: {spent[0] / rest:.2%} of a GAN iteration")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (speed, memory, scaling, monitor)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--rounds", type=int, default=15, help="at least 2 (default: %(default)s)")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    flags = parser.parse_args()
+    print(f"{hardware()}, {torch.get_num_threads()} threads, {flags.device}")
+    print(f"optax {optax.__version__}, jax {jax.__version__}, Cooper {cooper.__version__}")
+    for name in flags.only:
+        parts[name](flags.device, max(2, flags.rounds))
+
+
+if __name__ == "__main__":
+    main()

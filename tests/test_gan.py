@@ -1,0 +1,142 @@
+"""examples/gan.py as a user runs it."""
+
+import json
+import multiprocessing
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import gan
+from cases import assert_identical
+from gan_parts import metric
+from test_gan_data import PIXELS, idx_bytes
+
+
+def quick_main(arguments):
+    """The metric's classifier has no part in the weights, so it may be barely trained."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(metric, "TRAINING_STEPS", 2)
+        patch.setattr(metric, "SAMPLES", 250)
+        try:
+            gan.main(arguments)
+        finally:
+            torch.set_flush_denormal(False)
+
+
+@pytest.fixture
+def flags(tmp_path):
+    (tmp_path / "images-idx3").write_bytes(idx_bytes(PIXELS))
+    shared = ["--data", str(tmp_path), "--batch-size", "8", "--device", "cpu"]
+    return lambda out, more="": [*shared, "--out", str(tmp_path / out), *more.split()]
+
+
+def saved(folder):
+    return torch.load(folder / "checkpoint.pt", weights_only=True)
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [
+        "--method adam --lookahead 0",
+        "--method extra-adam --updates simultaneous --model dcgan --loss hinge --lookahead 3",
+        "--method optimistic-adam --updates simultaneous --loss wgan-gp --amp",
+        "--method optimistic-gda --model dcgan --loss wgan-gp --updates alternating",
+        "--method extra-gradient --amp fp16",
+    ],
+)
+def test_a_longer_budget_resumes_to_the_same_checkpoint(flags, tmp_path, choice):
+    quick_main(flags("whole", f"{choice} --evaluations 12"))
+    quick_main(flags("parts", f"{choice} --evaluations 5"))
+    halfway = saved(tmp_path / "parts")
+    quick_main(flags("parts", "--resume --evaluations 12"))
+    final = saved(tmp_path / "parts")
+    assert_identical(final, saved(tmp_path / "whole"))
+    for player in "generator", "discriminator":
+        assert not torch.equal(*(next(iter(state[player].values())) for state in (final, halfway)))
+
+
+def test_outputs(flags, tmp_path):
+    quick_main(flags("run", "--evaluations 200"))
+    scores = json.loads((tmp_path / "run/metrics.json").read_text())
+    assert 0 < scores["frechet"] != scores["frechet_last"] and scores["evaluations"] == 200
+    assert Image.open(tmp_path / "run/samples.png").size == (102, 102)
+    events = EventAccumulator(str(tmp_path / "run")).Reload()
+    assert "samples/averaged" in events.Tags()["images"]
+    assert events.Scalars("frechet/averaged")[-1].value == pytest.approx(scores["frechet"])
+    assert [event.step for event in events.Scalars("gradient_norm/generator")] == [100, 200]
+
+
+@pytest.mark.parametrize(
+    "more, message",
+    [
+        ("--resume --lr 0.5", "--lr is 0.5, but the checkpoint has"),
+        ("--resume --data digits", "other images"),
+        ("--data nowhere", "is not a folder"),
+        ("--device cuda:99", "--device cuda:99 cannot be used"),
+        ("--lr nan", "--lr: must be a number above 0"),
+    ],
+)
+def test_bad_flags_leave_the_run_as_it_was(flags, tmp_path, capsys, more, message):
+    quick_main(flags("run", "--evaluations 2"))
+    before = {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
+    with pytest.raises(SystemExit) as stop:
+        quick_main(flags("run", more))
+    assert message in f"{stop.value} {capsys.readouterr().err}"
+    assert {path: path.read_bytes() for path in (tmp_path / "run").iterdir()} == before
+
+
+def test_a_damaged_checkpoint_is_named_and_a_fresh_start_keeps_the_old_one(flags, tmp_path):
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run/checkpoint.pt").write_bytes(b"half a file")
+    with pytest.raises(SystemExit, match="checkpoint.pt is damaged"):
+        quick_main(flags("run", "--resume"))
+    quick_main(flags("run", "--evaluations 2"))
+    assert (tmp_path / "run/checkpoint.old.pt").read_bytes() == b"half a file"
+
+
+def test_killed_at_ten_random_moments(flags, tmp_path):
+    """Each run is killed soon after its first checkpoint, often while it writes another."""
+    choice = "--method extra-adam --lookahead 3 --evaluations 40 --checkpoint-every 2 --resume"
+    quick_main(flags("whole", choice))
+    context, delays, reached = multiprocessing.get_context("forkserver"), random.Random(0), set()
+    context.set_forkserver_preload(["torch", "torch._dynamo", "torchvision", "pytest"])
+    for attempt in range(10):
+        out = tmp_path / str(attempt)
+        endless = flags(out, f"{choice} --evaluations 100000")
+        process = context.Process(target=quick_main, args=[endless])
+        process.start()
+        while process.is_alive() and not (out / "checkpoint.pt").exists():
+            time.sleep(0.005)
+        time.sleep(delays.uniform(0, 0.3))
+        os.kill(process.pid, signal.SIGKILL if attempt % 3 else signal.SIGINT)
+        process.join(60)
+        assert process.exitcode == (-signal.SIGKILL if attempt % 3 else 130)
+        done = saved(out)["evaluations"]
+        reached.add(done)
+        budget = f"--evaluations {max(done + 2, 40)}"
+        quick_main(flags(out, f"{choice} {budget}"))
+        if done + 2 > 40:
+            quick_main(flags(out / "whole", f"{choice} {budget}"))
+        assert_identical(saved(out), saved(out / "whole" if done + 2 > 40 else tmp_path / "whole"))
+    assert len(reached) > 1
+
+
+def test_under_torchrun_with_amp(flags, tmp_path):
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node", "2", "--rdzv-backend", "c10d"]
+    launch += ["--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1", gan.__file__]
+    choice = "--model dcgan --loss wgan-gp --amp --evaluations 6"
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [sys.executable, *launch, *flags("two", choice)]
+    subprocess.run(command, check=True, timeout=300, env={**os.environ, **loopback})
+    quick_main(flags("one", choice))
+    assert json.loads((tmp_path / "two/metrics.json").read_text())["evaluations"] == 6
+    weights = (saved(tmp_path / run)["generator"]["0.weight"] for run in ("one", "two"))
+    assert not torch.equal(*weights)  # the second rank's batches count

@@ -1,0 +1,133 @@
+"""The GAN example's data loading, losses and metric."""
+
+import gzip
+import struct
+
+import numpy as np
+import pytest
+import torch
+import torchvision
+from PIL import Image
+from scipy.linalg import sqrtm
+
+from gan_parts import data, losses, metric
+
+
+def idx_bytes(array):
+    return struct.pack(f">{1 + array.ndim}I", 0x800 + array.ndim, *array.shape) + array.tobytes()
+
+
+PIXELS = np.random.default_rng(0).integers(256, size=(40, 8, 8), dtype=np.uint8)
+LABELS = np.arange(40, dtype=np.uint8) % 3
+
+
+@pytest.mark.parametrize("suffix, pack", [("", bytes), (".gz", gzip.compress), (".gz", bytes)])
+def test_idx_files_with_the_training_set_preferred(tmp_path, suffix, pack):
+    for name, array in [
+        ("t10k-images-idx3", PIXELS[:5]),
+        ("train-images-idx3", PIXELS),
+        ("train-labels-idx1", LABELS),
+    ]:
+        (tmp_path / f"{name}-ubyte{suffix}").write_bytes(pack(idx_bytes(array)))
+    images = data.load(str(tmp_path))
+    assert np.array_equal(images.pixels[:, 0], PIXELS) and np.array_equal(images.labels, LABELS)
+    assert data.load(str(tmp_path), 12).pixels.shape == (40, 1, 12, 12)
+
+
+@pytest.mark.parametrize(
+    "name, contents",
+    [
+        ("images-idx3", idx_bytes(PIXELS)[:-1]),
+        ("images-idx3", gzip.compress(idx_bytes(PIXELS))[:-20]),
+        ("images-idx3", b""),
+        ("labels-idx1", idx_bytes(LABELS[:7])),
+    ],
+    ids=["short", "short gzip", "empty", "too few labels"],
+)
+def test_a_broken_idx_file_is_named(tmp_path, name, contents):
+    (tmp_path / "images-idx3").write_bytes(idx_bytes(PIXELS))
+    (tmp_path / name).write_bytes(contents)
+    with pytest.raises(data.DataError, match=name):
+        data.load(str(tmp_path))
+
+
+def test_a_folder_of_mixed_images(tmp_path):
+    (tmp_path / "deep/er").mkdir(parents=True)
+    pictures = {
+        "a.PNG": (Image.new("L", (9, 40), 100), (100, 100, 100)),
+        "b.png": (Image.new("RGBA", (50, 20), (9, 9, 9, 0)), (255, 255, 255)),
+        "c.png": (Image.fromarray(np.full((9, 9), 0x4000, np.uint16)), (64, 64, 64)),
+        "deep/d.JPG": (Image.new("CMYK", (33, 33), (0, 255, 255, 0)), (255, 0, 0)),
+        "deep/er/e.gif": (Image.new("RGB", (8, 8), "blue").convert("P"), (0, 0, 255)),
+    }
+    for name, (picture, _) in pictures.items():
+        picture.save(tmp_path / name)
+    for clutter in "notes.txt", "._a.PNG":
+        (tmp_path / clutter).write_text("not an image")
+    images = data.load(str(tmp_path))
+    assert images.pixels.shape == (5, 3, 32, 32) and images.labels is None
+    np.testing.assert_allclose(images.pixels[..., 5, 5], [c for _, c in pictures.values()], atol=2)
+
+    (tmp_path / "deep/cut.jpg").write_bytes((tmp_path / "deep/d.JPG").read_bytes()[:200])
+    with pytest.raises(data.DataError, match="cut.jpg"):
+        data.load(str(tmp_path))
+
+
+def test_photos_are_turned_upright_and_grey_stays_one_channel(tmp_path):
+    picture, exif = Image.new("L", (32, 32)), Image.Exif()
+    picture.paste(255, (0, 0, 32, 16))
+    picture.save(tmp_path / "a.png")
+    exif[0x0112] = 3  # upside down
+    picture.rotate(180).save(tmp_path / "b.png", exif=exif)
+    first, second = data.load(str(tmp_path)).pixels
+    assert first.shape == (1, 32, 32) and torch.equal(first, second)
+
+
+def test_missing_and_empty_folders(tmp_path):
+    with pytest.raises(data.DataError, match="is not a folder"):
+        data.load(str(tmp_path / "nowhere"))
+    with pytest.raises(data.DataError, match="no image"):
+        data.load(str(tmp_path))
+
+
+def test_torchvision_sets(tmp_path, monkeypatch):
+    """MNIST's real loader on files that are already there; CIFAR-10's layout through a stand-in."""
+    for name, folder in ("mnist", "MNIST"), ("fashion-mnist", "FashionMNIST"):
+        (raw := tmp_path / folder / "raw").mkdir(parents=True)
+        for part in "train", "t10k":
+            (raw / f"{part}-images-idx3-ubyte").write_bytes(idx_bytes(PIXELS))
+            (raw / f"{part}-labels-idx1-ubyte").write_bytes(idx_bytes(LABELS))
+        assert np.array_equal(data.load(name, downloads=tmp_path).pixels[:, 0], PIXELS)
+
+    class Colour:
+        def __init__(self, root, download):
+            self.data, self.targets = np.stack([PIXELS, PIXELS * 0, PIXELS], -1), LABELS.tolist()
+
+    def offline(root, download):
+        raise OSError("no route")
+
+    monkeypatch.setattr(torchvision.datasets, "CIFAR10", Colour)
+    assert np.array_equal(data.load("cifar10").pixels[:, 2], PIXELS)
+    monkeypatch.setattr(torchvision.datasets, "CIFAR10", offline)
+    with pytest.raises(data.DataError, match="could not download cifar10"):
+        data.load("CIFAR-10")
+
+
+def test_the_default_digits():
+    pixels, labels = data.load("digits")
+    assert pixels.shape == (5000, 1, 28, 28) and pixels.max() == 255
+    assert labels.bincount().tolist() == [500] * 10
+
+
+def test_frechet_distance_against_scipys_matrix_root():
+    first, second = torch.randn(2, 200, 5, dtype=torch.float64) @ torch.randn(2, 5, 5).double()
+    one, two = np.cov(first.T.numpy()), np.cov(second.T.numpy())
+    shift = (first.mean(0) - second.mean(0)).square().sum().item()
+    expected = shift + np.trace(one + two - 2 * sqrtm(one @ two).real)
+    assert metric.frechet_distance(first, second) == pytest.approx(expected)
+
+
+def test_gradient_penalty_of_a_linear_critic():
+    critic = torch.nn.Linear(2, 1)
+    critic.weight.data = torch.tensor([[3.0, 4.0]])
+    assert losses.gradient_penalty(critic, *torch.randn(2, 7, 2), torch.Generator()) == 10 * 4**2
