@@ -43,7 +43,8 @@ class FairClassifier:
             settings,
         )
 
-        l_yx = (self.signed.square().sum(1) @ self.shares).sum().sqrt().item()
+        # The paper bounds L by this matrix's Frobenius norm; its spectral norm is a bound too.
+        l_yx = torch.linalg.matrix_norm(self.shares.sum(1, True).sqrt() * self.signed, 2).item()
         sigma = 0.99 / (TAU * l_yx**2)  # the paper's condition is τ·σ·L² < 1
         players = [{"params": [self.x]}, {"params": [self.y], "lr": sigma, "maximize": True}]
         self.optimizer = torch_minmax.OGAProx(
@@ -79,7 +80,7 @@ def main() -> None:
     ages = torch.bucketize(features[:, 0].contiguous(), torch.tensor([40, 55]), right=True)
     features = (features - features.mean(0)) / features.std(0)
 
-    fair = FairClassifier(features, labels, ages).train(400)
+    fair = FairClassifier(features, labels, ages).train(1000)
     plain = FairClassifier(features, labels, torch.zeros_like(ages)).train(100)
     print("hinge loss by age   <40   40–54   ≥55")
     for name, x in ("least mean loss", plain.x), ("minimax fair", fair.x):

@@ -2,6 +2,7 @@
 
 import sys
 import zlib
+from argparse import Namespace
 from typing import Any
 
 import torch
@@ -98,7 +99,7 @@ class Game:
         return {name: getattr(self, name) for name in names + ["lookahead"] * bool(self.lookahead)}
 
 
-def train(game: Game, images: data.Images, settings: dict[str, Any], flags: Any, saved: Any) -> None:
+def train(flags: Namespace, game: Game, images: data.Images, settings: dict, saved: Any) -> None:
     """Run to the budget. Rank 0 reports and saves; `saved` is the checkpoint to go on from."""
     from gan_parts.report import Report
 
@@ -132,24 +133,23 @@ def train(game: Game, images: data.Images, settings: dict[str, Any], flags: Any,
         report.finish()
 
 
-def main(arguments: list[str] | None = None) -> None:
-    flags = options.parser().parse_args(arguments)
-    require("tensorboard", "torchvision", "tqdm")
+def prepare(flags: Namespace) -> tuple[Game, data.Images, dict[str, Any], Any]:
+    """Check the flags, read the data and the checkpoint, and build the players."""
     try:
         device = devices.choose(flags.device)
         if getattr(flags, "amp", None) == "auto":
             flags.amp = "fp16" if device.type == "cuda" else "bf16"
         saved = files.load_checkpoint(flags.out) if flags.resume else None
         settings = options.settings(vars(flags), saved and saved["settings"])
-        images = data.load(settings["data"], settings["size"])
+        with devices.first_rank_first():  # so that only one downloads
+            images = data.load(settings["data"], settings["size"])
         checksum = zlib.crc32(images.pixels.numpy())
         if settings.setdefault("data_checksum", checksum) != checksum:
-            raise ValueError("--data holds other images than the checkpoint's; choose another --out")
+            raise ValueError("--data holds other images than the checkpoint's; use another --out")
         flags.out.mkdir(parents=True, exist_ok=True)
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
 
-    devices.join(device)
     recipe = options.recipe(settings)
     torch.manual_seed(recipe.seed)
     generator, discriminator = models.MODELS[settings["model"]](tuple(images.pixels.shape[1:]))
@@ -157,10 +157,16 @@ def main(arguments: list[str] | None = None) -> None:
     game.evaluations = saved["evaluations"] if saved else 0
     if game.rank == 0:
         print(f"{len(images.pixels)} images, {recipe.method}, seed {recipe.seed}, on {device}")
+    return game, images, settings, saved
+
+
+def main(arguments: list[str] | None = None) -> None:
+    flags = options.parser().parse_args(arguments)
+    require("tensorboard", "torchvision", "tqdm")
     try:
-        train(game, images, settings, flags, saved)
+        train(flags, *prepare(flags))
     except KeyboardInterrupt:
-        print(f"\nInterrupted. Go on with --resume --out {flags.out}", file=sys.stderr)
+        print("\nInterrupted. Add --resume to go on from the last checkpoint.", file=sys.stderr)
         sys.exit(130)
     devices.leave()
 

@@ -1,4 +1,4 @@
-"""Find the equilibrium of a zero-sum game, min_x max_y xᵀAy over mixed strategies, in three ways."""
+"""Solve a zero-sum game, min_x max_y xᵀAy over mixed strategies, in three ways."""
 
 import torch
 

@@ -34,7 +34,8 @@ class MultiKernelSVM:
 
         splits = training.reshape(-1, len(labels))
         self.l_yy = max(
-            torch.linalg.eigvalsh(self.matrices[:, rows][:, :, rows]).max().item() for rows in splits
+            torch.linalg.eigvalsh(self.matrices[:, rows][:, :, rows]).max().item()
+            for rows in splits
         )
         self.l_yx = math.sqrt(len(kernels) * splits.sum(1).max()) * self.l_yy
 

@@ -24,6 +24,7 @@ from reporting import hardware, table
 
 TOL = 1e-8
 TIMED_CALLS = 300
+RESCALED_UP_TO = 20_000  # calls; longer solves are not repeated at other scales
 
 
 def objective_of(problem: Problem, scale: float = 1.0):
@@ -79,11 +80,12 @@ def run_baseline(method: str, problem: Problem, cap: int) -> dict:
     return {**tuned._asdict(), "seconds": seconds, "curve": curve}
 
 
-def measure(family: str, seed: int, size: float, cap: int, rescale: bool) -> dict:
+def measure(family: str, seed: int, size: float, cap: int) -> dict:
     problem = FAMILIES[family](np.random.default_rng(seed), size)
     runs = {method: run_baseline(method, problem, cap) for method in baselines.METHODS}
     runs["solve"] = run_solve(problem, cap)
-    runs["rescaled"] = [run_solve(problem, cap, s)["calls"] for s in (1e-6, 1e6) if rescale]
+    scales = (1e-6, 1e6) if runs["solve"]["calls"] < RESCALED_UP_TO else ()
+    runs["rescaled"] = [run_solve(problem, cap, scale)["calls"] for scale in scales]
     return runs
 
 
@@ -159,12 +161,13 @@ def main() -> None:
 
     flags.out.mkdir(parents=True, exist_ok=True)
     results: dict[str, list[dict]] = {family: [] for family in flags.families}
-    for turn, seed, family in tqdm([(*pair, f) for pair in enumerate(flags.seeds) for f in results]):
+    for turn, seed, family in tqdm(
+        [(*pair, f) for pair in enumerate(flags.seeds) for f in results]
+    ):
         size = flags.sizes[turn % len(flags.sizes)]
         file = flags.out / f"{family}-{seed}-{size}-{flags.cap}.json".replace(" ", "_")
         if not file.exists():
-            rescale = turn == 0 or len(FAMILIES[family](np.random.default_rng(0), size).x0) < 500
-            file.write_text(json.dumps(measure(family, seed, size, flags.cap, rescale)))
+            file.write_text(json.dumps(measure(family, seed, size, flags.cap)))
         results[family].append(json.loads(file.read_text()))
     rows = [summary(family, instances) for family, instances in results.items()]
     rows.append(summary("**all**", [runs for instances in results.values() for runs in instances]))

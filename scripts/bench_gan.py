@@ -17,7 +17,6 @@ from pathlib import Path
 from statistics import median
 
 import _paths  # noqa: F401
-
 from gan_bench import search
 from gan_bench.runner import Runner
 from gan_parts import data
@@ -151,7 +150,10 @@ def fashion(runner: Runner, finalists: dict[str, Recipe]) -> None:
         recipe = replace(finalists[name], lr=lr)
         runs[name, lr] = [runner.submit("fashion", recipe, (seed,)) for seed in FRESH_SEEDS[:3]]
     lines = [
-        [*key, *(spread(values([f.result()[0] for f in row], w), ".1f") for w in ("averaged", "last"))]
+        [
+            *key,
+            *(spread(values([f.result()[0] for f in row], w), ".1f") for w in ("averaged", "last")),
+        ]
         for key, row in runs.items()
     ]
     print(table(["Fashion-MNIST, DCGAN", "Rate", "Averaged", "Last"], lines), flush=True)

@@ -13,22 +13,22 @@ import time
 from collections.abc import Callable
 from functools import partial, partialmethod
 
-import _paths  # noqa: F401
 import torch
 
+import _paths  # noqa: F401
 from extras import require
 
 require("cooper", "optax", "tensorboard", "torchvision", extra="bench")
 
-import cooper  # noqa: E402
-import jax  # noqa: E402
-import optax  # noqa: E402
-import torchvision  # noqa: E402
-from torch.utils.tensorboard import SummaryWriter  # noqa: E402
+import cooper
+import jax
+import optax
+import torchvision
+from torch.utils.tensorboard import SummaryWriter
 
-import gan  # noqa: E402
-import torch_minmax as tm  # noqa: E402
-from reporting import hardware, table  # noqa: E402
+import gan
+import torch_minmax as tm
+from reporting import hardware, table
 
 LR, BETAS = 1e-4, (0.5, 0.999)
 TORCH = {

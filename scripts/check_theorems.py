@@ -82,7 +82,15 @@ def failing_tests(file: str, right: str, wrong: str, selection: str) -> set[str]
         if source.count(right) != 1:
             sys.exit(f"{file} does not hold {right!r} exactly once; update FAULTS")
         path.write_text(source.replace(right, wrong), encoding="utf-8")
-        command = [sys.executable, "-m", "pytest", "--tb=no", "tests/test_theorems.py", "-k", selection]
+        command = [
+            sys.executable,
+            "-m",
+            "pytest",
+            "--tb=no",
+            "tests/test_theorems.py",
+            "-k",
+            selection,
+        ]
         environment = {**os.environ, "PYTHONPATH": str(copy), "OMP_NUM_THREADS": "1"}
         run = subprocess.run(command, cwd=copy, env=environment, capture_output=True, text=True)
     return set(re.findall(r"^FAILED \S+::(\w+)", run.stdout, re.M))

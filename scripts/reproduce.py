@@ -4,15 +4,15 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-import _paths  # noqa: F401
 import torch
 
+import _paths  # noqa: F401
 from extras import require
 
 require("clarabel", "daqp", "matplotlib", "scipy", "tqdm")
 
-from papers import bot, bot_fairness, bot_svm, cevher, mokhtari, uci, wei  # noqa: E402
-from papers.common import Setup  # noqa: E402
+from papers import bot, bot_fairness, bot_svm, cevher, mokhtari, uci, wei
+from papers.common import Setup
 
 EXPERIMENTS = {
     "mokhtari-1": mokhtari.figure_1,

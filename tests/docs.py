@@ -23,7 +23,7 @@ def recipe(heading, seed=0):
         name: nn.Sequential(nn.Linear(a, 8), nn.BatchNorm1d(8), nn.LeakyReLU(), nn.Linear(8, b))
         for name, a, b in [("generator", 16, 2), ("discriminator", 2, 1)]
     }
-    start = {name: [p.detach().clone() for p in m.parameters()] for name, m in players.items()}
+    start = {name: nn.utils.parameters_to_vector(m.parameters()) for name, m in players.items()}
     torch.manual_seed(seed)
     batches = torch.utils.data.DataLoader(torch.randn(6 * 32, 2), 32)
     names = {**players, "start": start, "batches": batches, "device": "cpu"}

@@ -46,7 +46,9 @@ def fit(module, steps, checkpoint=None, fp16=False, **options):
         scaler = torch.amp.GradScaler("cpu", 2.0**8)
         options["plugins"] = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)
     quiet = {f"enable_{name}": False for name in ("checkpointing", "progress_bar", "model_summary")}
-    trainer = lightning.Trainer(accelerator="cpu", max_steps=steps, logger=False, **quiet, **options)
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_steps=steps, logger=False, **quiet, **options
+    )
     trainer.fit(module, torch.utils.data.DataLoader(range(100)), ckpt_path=checkpoint)
     return trainer
 

@@ -92,7 +92,11 @@ def violation(name, u):
     worst = 0.0
     for cone, matrix, limits in SETS[name][1]:
         slack = limits - matrix @ (np.r_[u, abs(u)] if name == "L1Ball" else u)
-        errors = {"zero": abs(slack), "positive": -slack, "norm": [math.hypot(*slack[1:]) - slack[0]]}
+        errors = {
+            "zero": abs(slack),
+            "positive": -slack,
+            "norm": [math.hypot(*slack[1:]) - slack[0]],
+        }
         worst = max(worst, *errors[cone])
     return worst
 

@@ -99,7 +99,9 @@ def test_the_benchmarks_fields_are_monotone_gradients(family):
     assert (flat.field(z) - flat.field(w)) @ (z - w) >= -1e-9
     # A gradient's Jacobian is symmetric.
     signs, (u, v) = np.sign(len(problem.x0) - 0.5 - np.arange(len(z))), rng.normal(size=(2, len(z)))
-    along_u, along_v = (signs * (flat.field(z + 1e-6 * d) - flat.field(z - 1e-6 * d)) for d in (u, v))
+    along_u, along_v = (
+        signs * (flat.field(z + 1e-6 * d) - flat.field(z - 1e-6 * d)) for d in (u, v)
+    )
     assert along_u @ v == pytest.approx(along_v @ u, rel=1e-5)
 
 
@@ -160,7 +162,9 @@ def test_a_bad_uci_file_is_named_before_anything_runs(uci_folder, spoil, message
 @pytest.mark.parametrize("name", sorted(reproduce.EXPERIMENTS.keys() - {"table-1", "table-2"}))
 def test_each_experiment_runs(name, uci_folder):
     try:
-        reproduce.main([name, "--uci", str(uci_folder), "--out", str(uci_folder), "--effort", "0.003"])
+        reproduce.main(
+            [name, "--uci", str(uci_folder), "--out", str(uci_folder), "--effort", "0.003"]
+        )
     finally:
         torch.set_default_dtype(torch.float32)
     assert re.search(r"\d\.\d", (uci_folder / f"{name}.md").read_text(encoding="utf-8"))

@@ -221,7 +221,11 @@ class Nonsmooth:
             return x @ self.b @ y - self.l_yy * y @ y / 2
 
         for done, z, (x, y) in averages(self.optimizer, smooth_part, count):
-            yield done, z, self.mu * x @ x / 2 + x.abs().sum() / 100 + (self.l_yy + self.nu) * y @ y / 2
+            yield (
+                done,
+                z,
+                self.mu * x @ x / 2 + x.abs().sum() / 100 + (self.l_yy + self.nu) * y @ y / 2,
+            )
 
 
 @pytest.mark.parametrize("l_yy", [0.0, 0.1])
@@ -291,7 +295,9 @@ def test_wei_lemma_1_one_step_inequality(seed, name):
     for z in iterates(optimizer, lambda x, y: x @ game @ y, 60):
         entries = optimizer.state.values()
         zs.append(torch.cat(z))
-        centers.append(torch.cat([e["center"] if "center" in e else e["log_center"].exp() for e in entries]))
+        centers.append(
+            torch.cat([e["center"] if "center" in e else e["log_center"].exp() for e in entries])
+        )
 
     def bregman(a, b):
         return (a - b).square().sum(-1) / 2 if name == "OGDA" else a.xlogy(a / b).sum(-1)

@@ -45,7 +45,8 @@ class Gan:
         torch.manual_seed(0)
         shapes = [(2, 5, 3), (3, 3, 1)]
         self.model = nn.ModuleList(
-            nn.Sequential(nn.Linear(a, b), nn.Tanh(), nn.Linear(b, c)).double() for a, b, c in shapes
+            nn.Sequential(nn.Linear(a, b), nn.Tanh(), nn.Linear(b, c)).double()
+            for a, b, c in shapes
         )
         if case.entropic:
             for param in self.model.parameters():
@@ -98,7 +99,9 @@ class Gan:
         state = dict(zip("mo", get_state_dict(self.model, self.opt), strict=True))
         state["average"] = self.companions[0].state_dict()
         dcp.load(state, checkpoint_id=folder)
-        set_state_dict(self.model, self.opt, model_state_dict=state["m"], optim_state_dict=state["o"])
+        set_state_dict(
+            self.model, self.opt, model_state_dict=state["m"], optim_state_dict=state["o"]
+        )
         self.companions[0].load_state_dict(state["average"])
         return self
 
@@ -165,11 +168,13 @@ def documented(heading, folder):
     """The recipes train a BatchNorm GAN, each rank on batches of its own."""
     names = recipe(heading, seed=dist.get_rank())
     for player in "generator", "discriminator":
-        for param, start in zip(names[player].parameters(), names["start"][player], strict=True):
-            both = [torch.empty(param.shape) for _ in range(2)]
-            dist.all_gather(both, whole(param.detach()))
-            assert torch.equal(*both) and both[0].isfinite().all()
-        assert not torch.equal(both[0], start)
+        weights = torch.cat(
+            [whole(param.detach()).flatten() for param in names[player].parameters()]
+        )
+        both = [torch.empty_like(weights) for _ in range(2)]
+        dist.all_gather(both, weights)
+        assert torch.equal(*both) and weights.isfinite().all()
+        assert not torch.equal(weights, names["start"][player])
 
 
 SCENARIOS = {

@@ -89,7 +89,9 @@ class Lookahead:
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         checkpoint.check_header(state_dict, "Lookahead", ["period", "alpha", "calls", "slow"])
         params = [parameters_of(optimizer) for optimizer in self._optimizers]
-        slow = iter(checkpoint.restored_buffers(state_dict["slow"], [p for ps in params for p in ps]))
+        slow = iter(
+            checkpoint.restored_buffers(state_dict["slow"], [p for ps in params for p in ps])
+        )
         calls = checks.integer("calls", state_dict["calls"], at_least=0)
         self._period, self._alpha = _checked(state_dict["period"], state_dict["alpha"])
         self._calls, self._slow = calls, [[next(slow) for _ in own] for own in params]

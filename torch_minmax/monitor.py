@@ -70,11 +70,13 @@ class ConvergenceMonitor(Follower):
         keys = [*self._counts, "trend", "last_field", "field", "start", "scalars"]
         checkpoint.check_header(state_dict, "ConvergenceMonitor", keys)
         params = parameters_of(self._optimizer)
-        last_field, field = (
-            dict(zip(saved, checkpoint.restored_buffers(list(saved.values()), chosen), strict=True))
-            for saved in (state_dict["last_field"], state_dict["field"])
-            for chosen in [[params[index] for index in saved if index < len(params)]]
-        )
+
+        def restored(saved: dict[int, Tensor]) -> dict[int, Tensor]:
+            owners = [params[index] for index in saved if index < len(params)]
+            tensors = checkpoint.restored_buffers(list(saved.values()), owners)
+            return dict(zip(saved, tensors, strict=True))
+
+        last_field, field = restored(state_dict["last_field"]), restored(state_dict["field"])
         groups = zip(state_dict["start"], self._optimizer.param_groups, strict=False)
         self._start = [checkpoint.restored_buffers(saved, g["params"]) for saved, g in groups]
         self._last_field, self._field = last_field, field

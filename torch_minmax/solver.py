@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ._engine import checks
 from ._engine.players import tensors_of
-from ._engine.types import Player, Prox
+from ._engine.types import Group, Player, Prox
 from .optim._auto.optimizer import AutoExtraGradient
 from .optim._auto.problem import FlatProblem
 from .optim._auto.search import Iteration, NoStepFound, Search
@@ -82,7 +82,10 @@ def solve(
     tol = checks.number("tol", tol, at_least=0)
     budget = checks.integer("max_evaluations", max_evaluations, at_least=1)
     (x, xs), (y, ys) = _copied(x0, "x0"), _copied(y0, "y0")
-    groups = [{"params": xs, "prox": prox_x}, {"params": ys, "prox": prox_y, "maximize": True}]
+    groups: list[Group] = [
+        {"params": xs, "prox": prox_x},
+        {"params": ys, "prox": prox_y, "maximize": True},
+    ]
     optimizer = AutoExtraGradient(groups, history=history)
 
     @torch.enable_grad()

@@ -1,6 +1,8 @@
 """Chooses the device, and joins the other processes under torchrun."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import distributed
@@ -19,12 +21,18 @@ def choose(name: str | None) -> torch.device:
         raise ValueError(f"--device {name} cannot be used ({reason}); try --device cpu") from error
     torch.backends.cudnn.deterministic = True  # a resumed run must repeat an unbroken one
     torch.set_flush_denormal(True)  # the moments of idle units decay into this slow range
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     return device
 
 
-def join(device: torch.device) -> None:
-    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+@contextmanager
+def first_rank_first() -> Iterator[None]:
+    if distributed.is_initialized() and distributed.get_rank() > 0:
+        distributed.barrier()
+    yield
+    if distributed.is_initialized() and distributed.get_rank() == 0:
+        distributed.barrier()
 
 
 def leave() -> None:

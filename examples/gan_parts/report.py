@@ -47,7 +47,9 @@ class Report:
         self._charts = f"Charts:  {shlex.join([viewer, '--logdir', str(out)])}"
         print(self._charts, flush=True)
         self._bar = tqdm(total=settings["evaluations"], initial=game.evaluations, unit="eval")
-        self._score_every = max(200, settings["evaluations"] // SCORES_PER_RUN) // game.recipe.stages
+        self._score_every = (
+            max(200, settings["evaluations"] // SCORES_PER_RUN) // game.recipe.stages
+        )
 
     def _iteration(self) -> int:
         return int(self._game.evaluations // self._game.recipe.stages)
@@ -86,5 +88,6 @@ class Report:
         self._writer.close()
         print(
             f"Fréchet distance (not the Inception FID): {scores['frechet']:.1f} averaged, "
-            f"{scores['frechet_last']:.1f} last.\nSamples: {self._out / 'samples.png'}\n{self._charts}"
+            f"{scores['frechet_last']:.1f} last."
         )
+        print(f"Samples: {self._out / 'samples.png'}\n{self._charts}")

@@ -65,7 +65,9 @@ def optimistic(flat: Flat, z: ndarray, center: ndarray, field: ndarray, lr: ndar
 METHODS = {"ExtraGradient": (extra_gradient, 2), "OptimisticGDA": (optimistic, 1)}
 
 
-def race(method: str, flat: Flat, rates: ndarray) -> Iterator[tuple[int, ndarray, ndarray, ndarray]]:
+def race(
+    method: str, flat: Flat, rates: ndarray
+) -> Iterator[tuple[int, ndarray, ndarray, ndarray]]:
     """Yields the calls so far, and the rates still in the race with their iterates and residuals.
 
     A rate drops out when it is hopeless: it has blown up, or after 500 calls its best residual is
@@ -87,7 +89,9 @@ def race(method: str, flat: Flat, rates: ndarray) -> Iterator[tuple[int, ndarray
             best = np.minimum(best, residuals)
             lagging = (best > 3 * best.min()) & (best**2 > best.min()) & (calls > 500)
             keep = (residuals < 1e6) & ~lagging
-            if calls > 500:  # of those that lead, a step under a quarter of the leader's only crawls
+            if (
+                calls > 500
+            ):  # of those that lead, a step under a quarter of the leader's only crawls
                 keep &= lr[:, 0] >= lr[best.argmin(), 0] / 4
             keep[best.argmin()] = True
             z, center, field, lr, best = (part[keep] for part in (z, center, field, lr, best))

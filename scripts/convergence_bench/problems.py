@@ -166,9 +166,7 @@ def unequal_scales(rng: np.random.Generator, size: float) -> Problem:
     p, q, b = rng.normal(size=(3, count, count)) / np.sqrt(count)
     p, q = (root @ root.T / 2 + 0.1 * np.eye(count) for root in (p, q))
     x0, y0 = rng.normal(size=(2, count))
-    return Problem(
-        lambda x, y: (1e3 * (1e3 * x @ p + y @ b.T), y @ q - 1e3 * x @ b), x0 / 1e3, y0
-    )
+    return Problem(lambda x, y: (1e3 * (1e3 * x @ p + y @ b.T), y @ q - 1e3 * x @ b), x0 / 1e3, y0)
 
 
 FAMILIES: dict[str, Callable[[np.random.Generator, float], Problem]] = {

@@ -38,7 +38,9 @@ class Runner:
         # Stops glibc from handing each step's activations back to the kernel.
         os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(1 << 30))
         os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(1 << 25))
-        self._pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
+        self._pool = ProcessPoolExecutor(
+            workers, multiprocessing.get_context("spawn"), _start_worker
+        )
         self._bar = tqdm(desc="trainings", unit="run")
 
     def submit(self, task: str, recipe: Recipe, seeds: tuple[int, ...]) -> Future:

@@ -12,7 +12,7 @@ AXES = {
     "lr": RATES,
     "beta1": (0.0, 0.3, 0.6, 0.8),
     "beta2": (0.7, 0.9, 0.99, 0.999),
-    "lr_ratio": (0.25, 0.5, 1.0, 2.0, 4.0),
+    "lr_ratio": (0.125, 0.25, 0.5, 1.0, 2.0, 4.0),
     "optimism": (0.1, 0.25, 0.5, 1.0, 2.0),
     "update_scale": (0.5, 1.0, 2.0, 4.0),
     "lookahead": (2, 5, 15, 50),
@@ -72,14 +72,24 @@ FAMILIES = {
 
 
 def tune_all(score: Callable[[Recipe], float]) -> dict[str, Recipe]:
-    """Two rounds. A climb can get stuck, so each family then tries the leader's settings too."""
+    """A climb can get stuck, so families borrow the leaders' settings and climb on if those help.
 
-    def again(own: Recipe) -> Recipe:
+    In the second round all try the leader's. In the third, the families without Lookahead, Adam
+    among them, try those of the two best.
+    """
+
+    def again(own: Recipe, leaders: list[Recipe]) -> Recipe:
         axes = ["updates", "lr", "lr_ratio", "beta1", "beta2", "optimism"]
-        trial = replace(own, **{a: getattr(leader, a) for a in axes if applies(a, own)})
-        return tune(trial, score) if score(trial) < score(own) else own
+        shared = [axis for axis in axes if applies(axis, own)]
+        trials = [
+            replace(own, **{axis: getattr(other, axis) for axis in shared}) for other in leaders
+        ]
+        best = min([own, *trials], key=score)
+        return own if best == own else tune(best, score)
 
     with ThreadPoolExecutor(len(FAMILIES)) as threads:
         first = list(threads.map(lambda start: tune(start, score), FAMILIES.values()))
-        leader = min(first, key=score)
-        return dict(zip(FAMILIES, threads.map(again, first), strict=True))
+        second = list(threads.map(lambda own: again(own, [min(first, key=score)]), first))
+        leaders = sorted(second, key=score)[:2]
+        third = threads.map(lambda own: own if own.lookahead else again(own, leaders), second)
+        return dict(zip(FAMILIES, third, strict=True))

@@ -26,7 +26,9 @@ def nonsmooth_linear(setup: Setup) -> str:
         for nu, axes in zip((0.0, 0.3), panels, strict=True):
             steps, groups = tm.stepsizes.ogaprox(lipschitz, nu=nu), players(x0, y0)
             groups[1].update(lr=steps.sigma, prox=tm.prox.SquaredL2(nu, cone))
-            optimizer = tm.OGAProx(groups, steps.tau, coupling_prox=coupling_prox, strong_concavity=nu)
+            optimizer = tm.OGAProx(
+                groups, steps.tau, coupling_prox=coupling_prox, strong_concavity=nu
+            )
             # Any x* ≤ 0 is optimal, with any feasible y* if ν = 0 and with y* = 0 otherwise.
             x_star, y_star = x0.clamp_max(0), y0 * (nu == 0)
             average, gaps, sizes = tm.IterateAverage(optimizer), [], []

@@ -95,5 +95,7 @@ def svm_table(number: int, setup: Setup) -> str:
             last, paper = kept[marks[-1]], scores[column]
             early = (f"{kept[k].mean():.1f}" for k in marks[:-1])
             final = f"{last.mean():.2f} ± {last.std():.1f}"
-            rows.append([name, method, *early, final, f"{paper:.2f}", f"{last.mean() - paper:+.2f}"])
+            rows.append(
+                [name, method, *early, final, f"{paper:.2f}", f"{last.mean() - paper:+.2f}"]
+            )
     return table(["Data", "Method", *(f"k = {k}" for k in marks), "Paper", "Difference"], rows)

@@ -1,4 +1,4 @@
-"""Cevher, Piliouras, Sim and Skoulakis (2023). The paper has no experiments; these show its claims."""
+"""Cevher, Piliouras, Sim and Skoulakis (2023). It has no experiments; these show its claims."""
 
 import torch
 

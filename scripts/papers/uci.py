@@ -45,7 +45,9 @@ def read(folder: Path | None, name: str) -> tuple[Tensor, Tensor]:
         raise DataError(f"cannot read {path} ({error.strerror}); {source}") from error
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    lines = [(n, cells) for n, line in enumerate(text.splitlines(), 1) if any(cells := _cells(line))]
+    lines = [
+        (n, cells) for n, line in enumerate(text.splitlines(), 1) if any(cells := _cells(line))
+    ]
     if len(lines) > layout.rows and _is_header(lines[0][1], layout):
         del lines[0]
 

@@ -25,7 +25,7 @@ def curved_projection(power: int, point: Tensor, step: float) -> Tensor:
     """Onto 0 ≤ a ≤ 1/2, aⁿ ≤ b ≤ 1/2ⁿ: the nearest point of its two edges and its curve."""
     a, b = point.tolist()
     top = 0.5**power
-    if 0 <= a and a**power <= b <= top:
+    if a >= 0 and a**power <= b <= top:
         return point
 
     def slope(u: float) -> float:
@@ -68,7 +68,9 @@ def figures_1_2(setup: Setup) -> str:
     solution, ends = torch.cat([exact.x, exact.y]), []
     with setup.figure("wei-1-2", 3) as (divergence, distance, gap):
         for name, rates in {"OGDA": [0.125, 0.25, 0.5], "OMWU": [0.125, 4, 10]}.items():
-            z = _at_rates(name, rates, lambda x, y: ((x @ game) * y).sum(1), start, setup.count(50000))
+            z = _at_rates(
+                name, rates, lambda x, y: ((x @ game) * y).sum(1), start, setup.count(50000)
+            )
             kl = (solution.xlogy(solution) - solution.xlogy(z.clamp_min(1e-300))).sum(-1)
             _plot_all(divergence, name, rates, kl)
             _plot_all(gap, name, rates, tm.metrics.duality_gap(game, *z.chunk(2, -1)))
@@ -136,7 +138,11 @@ def figure_6(setup: Setup) -> str:
     with setup.figure("wei-6") as axes:
         ends = []
         for name, rates in {"OGDA": [0.05, 0.125], "OMWU": [0.125, 0.5]}.items():
-            z = _at_rates(name, rates, lambda x, y: ((x @ game) * y).sum(1), start, setup.count(1500))
-            ends.append(_plot_all(axes, name, rates, torch.stack([*map(_distance_to_equilibria, z)])))
+            z = _at_rates(
+                name, rates, lambda x, y: ((x @ game) * y).sum(1), start, setup.count(1500)
+            )
+            ends.append(
+                _plot_all(axes, name, rates, torch.stack([*map(_distance_to_equilibria, z)]))
+            )
         axes.set(ylabel="distance to the equilibria", title="Many equilibria")
     return "Final distance: " + "; ".join(ends)

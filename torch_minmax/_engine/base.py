@@ -44,7 +44,7 @@ class StagedOptimizer(Optimizer):
         if self._inside_zero and self._couples_parameters():
             raise ValueError(
                 f"{self._method} with these arguments needs all parameters at once, and "
-                "ZeroRedundancyOptimizer gives each rank a part; use it unwrapped, with DDP or FSDP2"
+                "ZeroRedundancyOptimizer gives each rank a part; use it unwrapped, under DDP"
             )
         self._create_transients()
 
@@ -141,7 +141,7 @@ class StagedOptimizer(Optimizer):
 
     # Stepping.
 
-    @torch._disable_dynamo
+    @frameworks.eager
     def step(self, closure: Closure | None = None) -> Any:
         """Take the next stage from `.grad`, or finish the iteration with `closure`.
 
@@ -259,10 +259,10 @@ class StagedOptimizer(Optimizer):
         result["param_groups"] = [checkpoint.without_callables(g) for g in result["param_groups"]]
         return result
 
-    @torch._disable_dynamo
+    @frameworks.eager
     @torch.no_grad()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a copy of the state and keep this optimizer's callables. An error changes nothing."""
+        """Load a copy of the state, keeping this optimizer's callables. Errors change nothing."""
         # torch's own loader would round the float32 state of a half-precision parameter.
         state_dict = dict(state_dict)
         for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():

@@ -133,6 +133,8 @@ def blocks(
                 narrow, gradient = gradient, scratch.like("gradient", stored)
                 gradient.assign(narrow)
             named = dict(zip(names, buffers, strict=True))
-            yield Block(group, lr, point, gradient, named, saved, contiguous, owners, states, scratch)
+            yield Block(
+                group, lr, point, gradient, named, saved, contiguous, owners, states, scratch
+            )
             if point is not stored:
                 stored.assign(point)

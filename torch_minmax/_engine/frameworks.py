@@ -3,9 +3,14 @@
 import inspect
 from typing import Any
 
+from torch._compile import _disable_dynamo
 from torch.optim import Optimizer
 
 from .types import Closure
+
+# `torch.compiler.disable` without its slow import. A step is a few fused kernels already, and left
+# out of the graph it cannot cause a recompilation.
+eager = _disable_dynamo
 
 
 def calling_instance(class_name: str) -> Any:

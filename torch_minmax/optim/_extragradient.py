@@ -1,9 +1,8 @@
 """The extra-gradient scheme, with the plain and the Adam direction."""
 
-import torch
-
 from .._engine.blocks import Block
 from .._engine.directions import Adam, Direction
+from .._engine.frameworks import eager
 from .._engine.geometry import Euclidean
 from .._engine.scheme import AnchoredScheme
 from .._engine.types import Params, Prox, Scalar
@@ -30,7 +29,7 @@ class _ExtraScheme(AnchoredScheme):
         self._drop_anchor()
         return True
 
-    @torch._disable_dynamo
+    @eager
     def extrapolation(self) -> None:
         """Take the first stage from `.grad`.
 

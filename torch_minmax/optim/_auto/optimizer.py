@@ -109,7 +109,9 @@ class AutoExtraGradient(StagedOptimizer):
 
     def _resumed(self, problem: FlatProblem, start: Tensor) -> Search | None:
         entries = [self.state.get(param, {}) for param in problem.params]
-        if not (entries[0].get("iterations") and all(entries) and len(entries[0]["z"]) == len(start)):
+        if not (
+            entries[0].get("iterations") and all(entries) and len(entries[0]["z"]) == len(start)
+        ):
             return None
         if not torch.equal(start, flatten([entry["iterate"] for entry in entries])):
             return None
@@ -118,10 +120,16 @@ class AutoExtraGradient(StagedOptimizer):
 
     def _store(self, problem: FlatProblem, search: Search) -> None:
         self.state.clear()
-        for param, part in zip(problem.params, unflatten(problem.read(), problem.params), strict=True):
+        for param, part in zip(
+            problem.params, unflatten(problem.read(), problem.params), strict=True
+        ):
             self.state[param]["iterate"] = part
         weights = torch.tensor(search.log_weights, dtype=torch.float64, device="cpu")
-        self.state[problem.params[0]].update(vars(search), log_weights=weights)
+        entry, seen = self.state[problem.params[0]], set()
+        for key, value in {**vars(search), "log_weights": weights}.items():
+            # Distributed checkpoints load in place, so no two entries may be the same tensor.
+            entry[key] = value.clone() if isinstance(value, Tensor) and id(value) in seen else value
+            seen.add(id(value))
 
     @torch.no_grad()
     def _allocate(self, group: Group, param: Tensor) -> None:

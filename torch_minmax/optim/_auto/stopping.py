@@ -16,7 +16,7 @@ REASONS = {
         "the iterates run away while the residual stays; there may be no saddle point, so check "
         "the signs, and that the constraints can be met"
     ),
-    "stalled": "the residual stopped falling; check that the objective is smooth and convex-concave",
+    "stalled": "the residual is stuck; check that the objective is smooth and convex-concave",
     "non_finite": "the objective or its gradient is not finite; keep the players in its domain",
     "noisy": (
         "the gradient differs between calls at one point; switch off dropout and sampling, or use "
