@@ -14,13 +14,11 @@ import torch_minmax
 from extras import require
 from torch_minmax import prox
 
-TAU = 2.0
-
 
 class FairClassifier:
     """`groups` numbers each row's group from 0. The last weight of x is the intercept."""
 
-    def __init__(self, features: Tensor, labels: Tensor, groups: Tensor) -> None:
+    def __init__(self, features: Tensor, labels: Tensor, groups: Tensor, tau: float = 1.0) -> None:
         import clarabel
         from scipy import sparse
 
@@ -45,10 +43,10 @@ class FairClassifier:
 
         # The paper bounds L by this matrix's Frobenius norm; its spectral norm is a bound too.
         l_yx = torch.linalg.matrix_norm(self.shares.sum(1, True).sqrt() * self.signed, 2).item()
-        sigma = 0.99 / (TAU * l_yx**2)  # the paper's condition is τ·σ·L² < 1
+        sigma = 0.99 / (tau * l_yx**2)  # the paper's condition is τ·σ·L² < 1
         players = [{"params": [self.x]}, {"params": [self.y], "lr": sigma, "maximize": True}]
         self.optimizer = torch_minmax.OGAProx(
-            players, lr=TAU, coupling_prox=self.hinge_prox, prox=prox.Simplex()
+            players, lr=tau, coupling_prox=self.hinge_prox, prox=prox.Simplex()
         )
 
     @staticmethod
@@ -80,7 +78,7 @@ def main() -> None:
     ages = torch.bucketize(features[:, 0].contiguous(), torch.tensor([40, 55]), right=True)
     features = (features - features.mean(0)) / features.std(0)
 
-    fair = FairClassifier(features, labels, ages).train(1000)
+    fair = FairClassifier(features, labels, ages, tau=2.0).train(1000)
     plain = FairClassifier(features, labels, torch.zeros_like(ages)).train(100)
     print("hinge loss by age   <40   40–54   ≥55")
     for name, x in ("least mean loss", plain.x), ("minimax fair", fair.x):

@@ -15,6 +15,7 @@ from .problems import Problem
 # Multiples of 1/L, for the local L at the start. They reach past the largest stable step.
 GRID = 2.0 ** np.arange(-4, 5.5, 0.5)
 CHECKS_PER_DOUBLING = 50
+LONG_RACE = 2_000_000  # calls times variables
 
 
 class Tuned(NamedTuple):
@@ -70,8 +71,9 @@ def race(
 ) -> Iterator[tuple[int, ndarray, ndarray, ndarray]]:
     """Yields the calls so far, and the rates still in the race with their iterates and residuals.
 
-    A rate drops out when it is hopeless: it has blown up, or after 500 calls its best residual is
-    over 3 times the leader's and its progress in logarithms under half the leader's.
+    A rate drops out when it blows up. To save time in a long race it also does when it is hopeless:
+    its best residual is over 3 times the leader's and its progress in logarithms under half the
+    leader's, or it is under a quarter of the leader's rate.
     """
     update, cost = METHODS[method]
     lr = rates[:, None]
@@ -87,11 +89,9 @@ def race(
             residuals[np.abs(z).max(-1) > 1e9] = np.inf
             yield calls, lr[:, 0], z, residuals
             best = np.minimum(best, residuals)
-            lagging = (best > 3 * best.min()) & (best**2 > best.min()) & (calls > 500)
-            keep = (residuals < 1e6) & ~lagging
-            if (
-                calls > 500
-            ):  # of those that lead, a step under a quarter of the leader's only crawls
+            keep = residuals < 1e6
+            if calls * z.shape[1] > LONG_RACE:
+                keep &= (best <= 3 * best.min()) | (best**2 <= best.min())
                 keep &= lr[:, 0] >= lr[best.argmin(), 0] / 4
             keep[best.argmin()] = True
             z, center, field, lr, best = (part[keep] for part in (z, center, field, lr, best))
