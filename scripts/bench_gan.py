@@ -1,6 +1,6 @@
 """GAN quality of our optimizers beside Adam, at equal gradient evaluations.
 
-1. Tune six families of methods alike, on the digits, with one seed.
+1. With --search, tune six families of methods alike, on the digits, with one seed.
 2. Run every form at the same five learning rates and three seeds, on the digits and the Gaussians.
 3. Compare the winner with the best Adam on fresh seeds, and sweep the learning rate of each.
 4. Repeat that comparison with the DCGAN on Fashion-MNIST.
@@ -166,6 +166,7 @@ def main() -> None:
     add = parser.add_argument
     add("--fashion", default="fashion-mnist", help="its folder of IDX files (default: download)")
     add("--workers", type=int, default=os.cpu_count(), help="processes of one thread each")
+    add("--search", action="store_true", help="tune anew, in place of the stored settings")
     add("--effort", type=float, default=1.0, help="a multiple of the budgets")
     add("--out", type=Path, default=Path("runs/bench_gan"))
     flags = parser.parse_args()
@@ -176,10 +177,12 @@ def main() -> None:
     budgets = {task: max(2, round(flags.effort * budget)) for task, budget in BUDGETS.items()}
     print(f"{hardware()}; gradient evaluations per player: {budgets}")
     runner = Runner(flags.out / "results.jsonl", flags.workers, budgets, flags.fashion)
+
+    def search_score(recipe: Recipe) -> float:
+        return values(runner.submit("digits", recipe, (SEARCH_SEED,)).result())[0]
+
     try:
-        tuned = search.tune_all(
-            lambda recipe: values(runner.submit("digits", recipe, (SEARCH_SEED,)).result())[0]
-        )
+        tuned = search.tune_all(search_score) if flags.search else search.TUNED
         print(table(["Family", "Tuned settings"], [[n, describe(r)] for n, r in tuned.items()]))
         finalists = digits_grid(runner, forms(tuned))
         fresh_seeds(runner, finalists)

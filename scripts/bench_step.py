@@ -7,6 +7,7 @@ ratio is the median of the rounds' ratios, with its quartiles.
 import argparse
 import gc
 import itertools
+import os
 import statistics
 import tempfile
 import time
@@ -138,23 +139,24 @@ def speed(device: torch.device, rounds: int) -> None:
 
 def memory(device: torch.device, rounds: int) -> None:
     """From torch's allocator, over the first two iterations, in units of the parameters' size."""
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # silences the profiler
     rows, shapes = [], dcgan_shapes()
     size = 4 * sum(torch.Size(shape).numel() for shape in shapes)
     for name in TORCH:
-        iterate = torch_iteration(name, shapes, device)
-        gc.collect()
         with torch.profiler.profile(profile_memory=True) as profile:
+            iterate = torch_iteration(name, shapes, device)
             iterate(), iterate()
+        del iterate
+        gc.collect()
         events = profile.profiler.kineto_results.events()
         changes = [
             event.nbytes()
             for event in sorted(events, key=lambda event: event.start_ns())
             if event.name() == "[memory]" and event.device_type().name.lower() == device.type
         ]
-        levels = list(itertools.accumulate(changes, initial=0))
-        # Cooper replaces the parameters' memory, and the first release is of memory from before.
-        kept = levels[-1] - size * name.startswith("Cooper")
-        rows.append([name, f"{max(kept, 0) / size:.2f}", f"{max(levels) / size:.2f}"])
+        # Less the parameters and their gradients.
+        levels = list(itertools.accumulate(changes, initial=-2 * size))
+        rows.append([name, f"{levels[-1] / size:.2f}", f"{max(levels) / size:.2f}"])
     print(table(["Memory / parameters", "Between iterations", "Peak"], rows))
 
 

@@ -71,6 +71,22 @@ FAMILIES = {
 }
 
 
+_SLOW_D = replace(START, lr_ratio=0.25)
+_SIMULTANEOUS = replace(START, updates="simultaneous", lr_ratio=0.5)
+_LOOKAHEAD = replace(_SLOW_D, beta2=0.999, lookahead=5, lookahead_alpha=0.75)
+# Where `tune_all` ends at the default budget. The benchmark's --search derives these anew.
+TUNED = {
+    "Adam, alternating": _SLOW_D,
+    "Adam, simultaneous": replace(_SIMULTANEOUS, beta1=0.3, beta2=0.9),
+    "Adam + Lookahead": replace(_LOOKAHEAD, lookahead=2),
+    "OptimisticAdam": replace(_SLOW_D, method="optimistic-adam", optimism=0.5),
+    "OptimisticAdam + Lookahead": replace(
+        _LOOKAHEAD, method="optimistic-adam", beta1=0.3, optimism=0.5
+    ),
+    "ExtraAdam": replace(_SIMULTANEOUS, method="extra-adam", lr=8e-3, beta1=0.6, beta2=0.7),
+}
+
+
 def tune_all(score: Callable[[Recipe], float]) -> dict[str, Recipe]:
     """A climb can get stuck, so families borrow the leaders' settings and climb on if those help.
 
