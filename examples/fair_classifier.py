@@ -18,7 +18,7 @@ from torch_minmax import prox
 class FairClassifier:
     """`groups` numbers each row's group from 0. The last weight of x is the intercept."""
 
-    def __init__(self, features: Tensor, labels: Tensor, groups: Tensor, tau: float = 1.0) -> None:
+    def __init__(self, features: Tensor, labels: Tensor, groups: Tensor, tau: float = 0.5) -> None:
         import clarabel
         from scipy import sparse
 

@@ -2,7 +2,8 @@
 
 1. With --search, tune six families of methods alike, on the digits, with one seed.
 2. Run every form at the same five learning rates and three seeds, on the digits and the Gaussians.
-3. Compare the winner with the best Adam on fresh seeds, and sweep the learning rate of each.
+3. Compare the winner with the best Adam on fresh seeds, and sweep the learning rate of each, at
+   that budget and at twice as much.
 4. Repeat that comparison with the DCGAN on Fashion-MNIST.
 
 Results are kept in --out as they arrive, so a rerun goes on where the last one stopped.
@@ -23,7 +24,7 @@ from gan_parts import data
 from gan_parts.recipe import Recipe
 from reporting import hardware, table
 
-BUDGETS = {"digits": 2000, "gaussians": 2000, "fashion": 1500}
+BUDGETS = {"digits": 2000, "long digits": 4000, "gaussians": 2000, "fashion": 1500}
 GRID = (1e-3, 2e-3, 4e-3, 8e-3, 1.6e-2)
 SEARCH_SEED, GRID_SEEDS, FRESH_SEEDS = 0, (1, 2, 3), (100, 101, 102, 103, 104)
 
@@ -98,12 +99,12 @@ def gaussians_grid(runner: Runner, rows: dict[str, Recipe]) -> None:
     print(table(header, lines), flush=True)
 
 
-def fresh_seeds(runner: Runner, finalists: dict[str, Recipe]) -> None:
+def fresh_seeds(runner: Runner, finalists: dict[str, Recipe], task: str, seeds: tuple) -> None:
     """The first finalist is Adam, which may also use a neighbouring rate if that does better."""
     tried: dict[str, dict[float, float]] = {name: {} for name in finalists}
 
     def submit(name: str, lr: float) -> Future:
-        return runner.submit("digits", replace(finalists[name], lr=lr), FRESH_SEEDS)
+        return runner.submit(task, replace(finalists[name], lr=lr), seeds)
 
     def score(name: str, lr: float) -> float:
         tried[name][lr] = median(values(submit(name, lr).result()))
@@ -134,7 +135,7 @@ def fresh_seeds(runner: Runner, finalists: dict[str, Recipe]) -> None:
     baseline = min(score(adam, lr) for lr in around[adam])
     with ThreadPoolExecutor() as threads:
         lines = list(threads.map(row, finalists))
-    header = ["Fresh seeds", "Averaged", "Last", "Over Adam's best", "Rates within twice that"]
+    header = [f"Fresh seeds, {task}", "Averaged", "Last", "Over Adam's best", "Rates within twice that"]
     print(table([*header, "By rate"], lines), flush=True)
 
 
@@ -185,8 +186,10 @@ def main() -> None:
         tuned = search.tune_all(search_score) if flags.search else search.TUNED
         print(table(["Family", "Tuned settings"], [[n, describe(r)] for n, r in tuned.items()]))
         finalists = digits_grid(runner, forms(tuned))
-        fresh_seeds(runner, finalists)
-        fashion(runner, dict(list(finalists.items())[:2]))
+        pair = dict(list(finalists.items())[:2])
+        fresh_seeds(runner, finalists, "digits", FRESH_SEEDS)
+        fresh_seeds(runner, pair, "long digits", FRESH_SEEDS[:3])
+        fashion(runner, pair)
         gaussians_grid(runner, forms(tuned))
     finally:
         runner.close()

@@ -44,9 +44,9 @@ TORCH = {
 RATIOS = [
     ("Cooper ExtraAdam", "ExtraAdam"),
     ("Cooper ExtraSGD", "ExtraGradient"),
-    ("OptimisticAdam", "fused Adam"),
     ("optax", "OptimisticAdam"),
     ("Adam", "OptimisticAdam"),
+    ("fused Adam", "OptimisticAdam"),
 ]
 
 

@@ -17,7 +17,9 @@ import torch_minmax as tm
 from cases import assert_near
 from convergence_bench import baselines
 from convergence_bench.problems import FAMILIES
+from gan_bench.search import TUNED, applies
 from gan_bench.tasks import stacked
+from gan_parts import options
 from gan_parts.models import perceptron
 from oracles import game_solution
 from papers import bot_fairness, common, uci
@@ -109,6 +111,14 @@ def test_stacked_networks_are_separate_networks():
     networks, rows = [perceptron(3, 4, 2) for _ in range(3)], torch.randn(12, 3)
     expected = [networks[index % 3](row) for index, row in enumerate(rows)]
     assert_near(stacked(networks)(rows), expected, 1e-6)
+
+
+@pytest.mark.parametrize("family", ["Adam, alternating", "OptimisticAdam + Lookahead", "ExtraAdam"])
+def test_the_gan_examples_defaults_are_the_benchmarks_settings(family):
+    defaults = options.settings({"method": TUNED[family].method}, None)
+    assert defaults["lookahead"] == TUNED[family].lookahead
+    for name, value in vars(TUNED[family]).items():
+        assert defaults[name] == value or not applies(name, TUNED[family]), name
 
 
 def made_up_lines(name):

@@ -35,7 +35,10 @@ def parser() -> argparse.ArgumentParser:
     count = _checked(int, "a whole number above 0", lambda value: value > 0)
     whole = _checked(int, "a whole number of at least 0", lambda value: value >= 0)
     side = _checked(int, "a multiple of 4, at least 8", lambda value: value >= 8 and value % 4 == 0)
-    result = argparse.ArgumentParser(description="Train a GAN on real images with torch_minmax.")
+    result = argparse.ArgumentParser(
+        description="Train a GAN on real images with torch_minmax.",
+        epilog="Each other --method brings defaults of its own; metrics.json lists what a run used.",
+    )
 
     def setting(flag: str, text: str, **details: Any) -> None:
         default = SETTINGS[flag.replace("-", "_")]

@@ -7,13 +7,14 @@ from torch import nn
 
 import torch_minmax
 
-# Each method's defaults, where they differ from Recipe's.
+_SIMULTANEOUS = {"updates": "simultaneous", "lr_ratio": 0.5, "lookahead": 0}
+# Each method's defaults, where they differ from Recipe's. docs/gan.md has the evidence.
 METHODS: dict[str, dict[str, object]] = {
     "optimistic-adam": {},
-    "extra-adam": {},
-    "optimistic-gda": {"lr": 0.05},
-    "extra-gradient": {"lr": 0.1},
-    "adam": {},
+    "extra-adam": {**_SIMULTANEOUS, "lr": 8e-3, "beta1": 0.6, "beta2": 0.7},
+    "optimistic-gda": {"lr": 0.05, "lr_ratio": 1.0, "lookahead": 0},
+    "extra-gradient": {**_SIMULTANEOUS, "lr": 0.05, "lr_ratio": 1.0},
+    "adam": {"beta1": 0.0, "beta2": 0.99, "lookahead": 0},
 }
 
 
@@ -21,14 +22,14 @@ METHODS: dict[str, dict[str, object]] = {
 class Recipe:
     method: str = "optimistic-adam"
     updates: str = "alternating"
-    lr: float = 3e-3
-    lr_ratio: float = 1.0
-    beta1: float = 0.5
+    lr: float = 4e-3
+    lr_ratio: float = 0.25
+    beta1: float = 0.3
     beta2: float = 0.999
-    optimism: float = 1.0
+    optimism: float = 0.5
     update_scale: float = 1.0
-    lookahead: int = 0
-    lookahead_alpha: float = 0.5
+    lookahead: int = 5
+    lookahead_alpha: float = 0.75
     average_decay: float = 0.99
     loss: str = "non-saturating"
     batch_size: int = 64

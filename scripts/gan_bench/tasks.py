@@ -63,9 +63,9 @@ def _task(name: str, fashion: str) -> tuple:
             ),
             _coverage,
         )
-    images = data.load("digits" if name == "digits" else fashion)
+    images = data.load(fashion if name == "fashion" else "digits")
     frechet = metric.Frechet(images, torch.device("cpu"))
-    build = functools.partial(models.mlp if name == "digits" else models.dcgan, (1, 28, 28))
+    build = functools.partial(models.dcgan if name == "fashion" else models.mlp, (1, 28, 28))
     return images.pixels, build, lambda generator: {"frechet": frechet(generator)}
 
 

@@ -115,7 +115,7 @@ class ExtraAdam(_ExtraScheme):
         self,
         params: Params,
         lr: Scalar = 1e-3,
-        betas: tuple[float, float] = (0.5, 0.999),
+        betas: tuple[float, float] = (0.6, 0.9),
         eps: float = 1e-8,
         *,
         update_scale: float = 1.0,

@@ -135,7 +135,7 @@ class OptimisticAdam(_OptimisticScheme):
         self,
         params: Params,
         lr: Scalar = 1e-3,
-        betas: tuple[float, float] = (0.5, 0.999),
+        betas: tuple[float, float] = (0.3, 0.999),
         eps: float = 1e-8,
         *,
         optimism: float = 1.0,
