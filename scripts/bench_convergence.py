@@ -24,7 +24,7 @@ from reporting import hardware, table
 
 TOL = 1e-8
 TIMED_CALLS = 300
-RESCALED_UP_TO = 20_000  # calls; longer solves are not repeated at other scales
+RESCALED_UP_TO = 25_000  # calls; longer solves are not repeated at other scales
 
 
 def objective_of(problem: Problem, scale: float = 1.0):
@@ -104,7 +104,7 @@ def summary(name: str, instances: list[dict]) -> list:
         f"{sum(runs['solve']['converged'] for runs in instances)}/{len(instances)}",
         f"{statistics.median(calls):,.0f} ({calls[0]:,}–{calls[-1]:,})",
         *(ratio(instances, m, key) for key in ("calls", "seconds") for m in baselines.METHODS),
-        f"{max((max(change, 1 / change) for change in changes), default=float('nan')):.2f}",
+        f"{max(max(changes), 1 / min(changes)):.2f}" if changes else "not run",
     ]
 
 

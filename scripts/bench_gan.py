@@ -135,7 +135,13 @@ def fresh_seeds(runner: Runner, finalists: dict[str, Recipe], task: str, seeds: 
     baseline = min(score(adam, lr) for lr in around[adam])
     with ThreadPoolExecutor() as threads:
         lines = list(threads.map(row, finalists))
-    header = [f"Fresh seeds, {task}", "Averaged", "Last", "Over Adam's best", "Rates within twice that"]
+    header = [
+        f"Fresh seeds, {task}",
+        "Averaged",
+        "Last",
+        "Over Adam's best",
+        "Rates within twice that",
+    ]
     print(table([*header, "By rate"], lines), flush=True)
 
 

@@ -37,7 +37,7 @@ def parser() -> argparse.ArgumentParser:
     side = _checked(int, "a multiple of 4, at least 8", lambda value: value >= 8 and value % 4 == 0)
     result = argparse.ArgumentParser(
         description="Train a GAN on real images with torch_minmax.",
-        epilog="Each other --method brings defaults of its own; metrics.json lists what a run used.",
+        epilog="Each other --method has its own defaults; metrics.json lists what a run used.",
     )
 
     def setting(flag: str, text: str, **details: Any) -> None:
