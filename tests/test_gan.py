@@ -102,6 +102,12 @@ def test_a_damaged_checkpoint_is_named_and_a_fresh_start_keeps_the_old_one(flags
     assert (tmp_path / "run/checkpoint.old.pt").read_bytes() == b"half a file"
 
 
+def interruptible_main(arguments):
+    """A shell starts background jobs with Ctrl-C ignored, and their children inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    quick_main(arguments)
+
+
 def test_killed_at_ten_random_moments(flags, tmp_path):
     """Each run is killed soon after its first checkpoint, often while it writes another."""
     choice = "--method extra-adam --lookahead 3 --evaluations 40 --checkpoint-every 2 --resume"
@@ -111,7 +117,7 @@ def test_killed_at_ten_random_moments(flags, tmp_path):
     for attempt in range(10):
         out = tmp_path / str(attempt)
         endless = flags(out, f"{choice} --evaluations 100000")
-        process = context.Process(target=quick_main, args=[endless])
+        process = context.Process(target=interruptible_main, args=[endless], daemon=True)
         process.start()
         while process.is_alive() and not (out / "checkpoint.pt").exists():
             time.sleep(0.005)

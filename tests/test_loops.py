@@ -133,12 +133,18 @@ ON_DEVICE = [
 @over(ALL + [Case(tm.OptimisticGDA, {"prox": operator}) for operator in ON_DEVICE])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
 @pytest.mark.parametrize("lr_on_device", [False, True])
-def test_a_step_on_fake_cuda_tensors_stays_there_and_never_syncs(case, dtype, lr_on_device):
+def test_a_step_on_fake_cuda_tensors_stays_there_and_never_syncs(
+    case, dtype, lr_on_device, monkeypatch
+):
     """A fake tensor has no values, so reading one back to the host raises."""
     if lr_on_device and case.method in (tm.OGAProx, tm.ProximalPoint):
         pytest.skip("its hook takes the step as a float")
     if not torch.backends.cuda.is_built():
         pytest.skip("fake CUDA tensors need a CUDA build of torch")
+    if torch.__version__ < "2.7":  # which calls the real driver in two places
+        monkeypatch.setattr(torch.Tensor, "copy_", lambda *pair: torch.ops.aten.copy_(*pair))
+        if isinstance(case.options.get("prox"), prox.Halfspace | prox.BoxHyperplane):
+            pytest.skip("this torch cannot move a real constant to a fake device")
     case = copy.deepcopy(case)  # operators would keep their fake constants
     with FakeTensorMode(allow_non_fake_inputs=True):
         x, y = (torch.full((4, 3), 1 / 3, device="cuda", dtype=dtype) for _ in range(2))

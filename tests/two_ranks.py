@@ -191,7 +191,18 @@ SCENARIOS = {
 }
 
 
+def let_fsdp2_run_on_the_cpu():
+    """In torch 2.6 it needs stream methods, and a copy that leaves version counters alone."""
+    torch.cpu.Stream.record_event = lambda stream: torch.cpu.Event()
+    torch.cpu.Stream.wait_event = lambda stream, event: None
+    torch.ops.fsdp.split_with_sizes_copy = lambda *arguments, dim, out: torch.split_with_sizes_copy(
+        *arguments, dim=dim, out=[tensor.data for tensor in out]
+    )
+
+
 def main(folder, rank):
+    if torch.__version__ < "2.7":
+        let_fsdp2_run_on_the_cpu()
     store, patience = f"file://{folder / 'store'}", timedelta(seconds=90)
     dist.init_process_group("gloo", store, patience, world_size=2, rank=rank)
     outcomes = {}

@@ -15,6 +15,8 @@ from . import uci
 from .common import Setup
 
 CHECKPOINTS = (250, 500, 1000, 1500, 2000)
+# Sonar has 42 test rows, and its mean over 12 splits moves by 3 points from one draw to another.
+REPEATS = {"Sonar": 4}
 # For each table: μ, ν, and the paper's test accuracy at k = 2000 on the data sets in uci.LAYOUTS.
 PAPER = {
     1: (0, 0, {"C1": (97.45, 82.78, 93.24, 85.95), "APD1": (97.45, 82.41, 92.68, 84.52)}),
@@ -84,14 +86,14 @@ def svm_table(number: int, setup: Setup) -> str:
     marks, rows = [setup.count(k) for k in CHECKPOINTS], []
     for column, name in enumerate(uci.LAYOUTS):
         features, labels = uci.read(setup.uci, name)
-        training = uci.splits(len(labels), 12)
+        training = uci.splits(len(labels), 12 * REPEATS.get(name, 1))
         svm = MultiKernelSVM(uci.standardised(features), labels, training, mu, nu)
         for method, scores in published.items():
             run, kept = _apd2(svm) if method == "APD2" else _ogaprox(svm, method), {}
             for k in trange(1, marks[-1] + 1, desc=f"{name}, {method}", leave=False):
                 x, y = next(run)
                 if k in marks:
-                    kept[k] = 100 * torch.sort(svm.test_accuracy(x, y)).values[1:-1]
+                    kept[k] = 100 * svm.test_accuracy(x, y).view(-1, 12).sort().values[:, 1:-1]
             last, paper = kept[marks[-1]], scores[column]
             early = (f"{kept[k].mean():.1f}" for k in marks[:-1])
             final = f"{last.mean():.2f} ± {last.std():.1f}"
