@@ -44,7 +44,7 @@ FAULTS = {
         "optim/_optimistic.py",
         "        geometry.settle(center, lr)\n    z.assign(center)\n",
         "    z.assign(center)\n    geometry.settle(center, lr)\n",
-        "wei_lemma or wei_theorem_9 or many",
+        "wei_lemma",
     ),
     "OGAProx's x answers the old y": (
         "optim/_ogaprox.py",

@@ -158,8 +158,10 @@ def worst_excess(problem, mean, weight):
 
 def test_ergodic_gap_of_extra_gradients_midpoints(seed):
     problem, lr = Quadratic(), stepsizes.extra_gradient(2)
-    for count, _, mean in averages(problem.optimizer(tm.ExtraGradient, lr), problem.objective, 100):
+    for count, z, mean in averages(problem.optimizer(tm.ExtraGradient, lr), problem.objective, 100):
         assert worst_excess(problem, mean, 1 / (2 * lr * count)) <= 1e-12
+        # The proof's telescoping sum, which holds for the midpoints alone.
+        assert_near([lr * count * problem.matrix @ torch.cat(mean)], [problem.start - torch.cat(z)])
 
 
 # Cevher, Piliouras, Sim and Skoulakis.
@@ -309,6 +311,22 @@ def test_wei_lemma_1_one_step_inequality(seed, name):
         bound = bregman(corners, center) - bregman(corners, following) - bregman(following, z)
         bound += bregman(center, zs[t - 1]) / 16 - 15 / 16 * bregman(z, center)
         assert (lr * (z - corners) @ (field_matrix(game) @ z) <= bound + 1e-14).all()
+
+
+def test_wei_lemma_1_rests_on_two_projections_in_their_order(seed):
+    """p = Π(c − ηF) has ⟨p − c + ηF, z − p⟩ ≥ 0 for all z. A curved set shows a wrong order."""
+    problem, lr = Quadratic(), stepsizes.optimistic_gda(2, constrained=True)
+    problem.start = torch.nn.functional.normalize(problem.start.view(2, D)).flatten()
+    optimizer = problem.optimizer(tm.OptimisticGDA, lr, prox=prox.L2Ball(1))
+    zs, centers = [], []
+    for z in iterates(optimizer, problem.objective, 30):
+        zs.append(torch.cat(z))
+        centers.append(torch.cat([entry["center"] for entry in optimizer.state.values()]))
+    zs, centers = torch.stack(zs), torch.stack(centers)
+    moves = lr * zs[:-1] @ problem.matrix.T
+    for origins, points in (centers[:-1], centers[1:]), (centers[1:], zs[1:]):
+        normals, points = (rows.view(-1, D) for rows in (points - origins + moves, points))
+        assert (normals.norm(dim=1) + (normals * points).sum(1) <= 1e-13).all()
 
 
 def assert_linear_rate(errors, factor):

@@ -12,7 +12,7 @@ from .models import MODELS
 from .recipe import METHODS, Recipe
 
 # What decides the weights. A resumed run takes these from its checkpoint.
-SETTINGS = {**asdict(Recipe()), "data": "digits", "size": None, "model": "mlp", "evaluations": 8000}
+SETTINGS = {**asdict(Recipe()), "data": "digits", "size": None, "model": "mlp", "evaluations": 4000}
 
 
 def _checked(kind: type, wanted: str, test: Callable[[Any], bool]) -> Callable[[str], Any]:
