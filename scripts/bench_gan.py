@@ -135,14 +135,8 @@ def fresh_seeds(runner: Runner, finalists: dict[str, Recipe], task: str, seeds: 
     baseline = min(score(adam, lr) for lr in around[adam])
     with ThreadPoolExecutor() as threads:
         lines = list(threads.map(row, finalists))
-    header = [
-        f"Fresh seeds, {task}",
-        "Averaged",
-        "Last",
-        "Over Adam's best",
-        "Rates within twice that",
-    ]
-    print(table([*header, "By rate"], lines), flush=True)
+    columns = ["Averaged", "Last", "Over Adam's best", "Rates within twice that", "By rate"]
+    print(table([f"Fresh seeds, {task}", *columns], lines), flush=True)
 
 
 def fashion(runner: Runner, finalists: dict[str, Recipe]) -> None:

@@ -7,13 +7,19 @@ from torch import nn
 
 import torch_minmax
 
-_SIMULTANEOUS = {"updates": "simultaneous", "lr_ratio": 0.5, "lookahead": 0}
 # Each method's defaults, where they differ from Recipe's. docs/gan.md has the evidence.
 METHODS: dict[str, dict[str, object]] = {
     "optimistic-adam": {},
-    "extra-adam": {**_SIMULTANEOUS, "lr": 8e-3, "beta1": 0.6, "beta2": 0.7},
+    "extra-adam": {
+        "updates": "simultaneous",
+        "lr": 8e-3,
+        "lr_ratio": 0.5,
+        "beta1": 0.6,
+        "beta2": 0.7,
+        "lookahead": 0,
+    },
     "optimistic-gda": {"lr": 0.05, "lr_ratio": 1.0, "lookahead": 0},
-    "extra-gradient": {**_SIMULTANEOUS, "lr": 0.05, "lr_ratio": 1.0},
+    "extra-gradient": {"updates": "simultaneous", "lr": 0.05, "lr_ratio": 1.0, "lookahead": 0},
     "adam": {"beta1": 0.0, "beta2": 0.99, "lookahead": 0},
 }
 
