@@ -15,7 +15,7 @@ from cases import (
     loss_of,
     over,
 )
-from torch_minmax._engine import blocks
+from torch_minmax._kernels import blocks
 
 EXTRA = [case for case in WITH_REFERENCE if hasattr(case.method, "extrapolation")]
 UNCONSTRAINED = [c for c in WITH_REFERENCE if "prox" not in c.options and not c.entropic]

@@ -5,7 +5,6 @@ from .averaging import IterateAverage
 from .gradients import backward
 from .lookahead import Lookahead
 from .monitor import ConvergenceMonitor
-from .optim._auto.optimizer import AutoExtraGradient
 from .optim._clairvoyant import ClairvoyantEG
 from .optim._extragradient import ExtraAdam, ExtraGradient
 from .optim._ogaprox import OGAProx
@@ -13,6 +12,7 @@ from .optim._optimistic import OptimisticAdam, OptimisticGDA, OptimisticMWU
 from .optim._proximal_point import ProximalPoint
 from .replay import repeatable
 from .solver import SolveResult, solve
+from .solver._optimizer import AutoExtraGradient
 
 __version__ = "0.1.0"
 

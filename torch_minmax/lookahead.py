@@ -1,18 +1,66 @@
 """Lookahead for games: all players fall back toward a slow point together."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from ._engine import checkpoint, checks
-from ._engine.follower import method_of, parameters_of
-from ._engine.frameworks import stage_of, unwrap
-from ._engine.vector import wide_copy
+from . import _checks as checks
+from ._engine import checkpoint, user_maps
+from ._engine.companion import Companion
+from ._interop.torch_calls import refuse_capture
+from ._tensors import wide_copy
+from .prox import EntropicSimplex
 
 __all__ = ["Lookahead"]
+
+# With a step this short, a prox enforces its constraints and ignores its penalties.
+_VANISHING_STEP = 1e-20
+
+
+class _SlowPoint(Companion):
+    """One optimizer's share. It listens only for the first step."""
+
+    def __init__(self, optimizer: Optimizer) -> None:
+        self.values: dict[Tensor, Tensor] = {}
+        super().__init__(optimizer, "each of optimizers")
+
+    def _before_stage(self, stage: int) -> None:
+        self.adopt_new_parameters()
+
+    def _replace(self, successors: dict[Tensor, Tensor]) -> None:
+        self.values = {successors.get(param, param): slow for param, slow in self.values.items()}
+
+    def adopt_new_parameters(self) -> None:
+        self._subscription.close()
+        params = [param for param in self._parameters() if not is_lazy(param)]
+        self.values = {p: self.values[p] if p in self.values else wide_copy(p) for p in params}
+
+    def advanced(self, alpha: float) -> dict[Tensor, Tensor]:
+        """The next slow point. The start may have been infeasible, and a set need not be convex."""
+        points = {}
+        for param, old in self.values.items():
+            slow = self._fitted(old, param, "Lookahead")
+            points[param] = slow.lerp(param.to(slow.dtype), alpha)
+        if (method := self._method) is None or alpha == 1:
+            return points
+        for group in self._optimizer.param_groups:
+            prox = method._prox(group)
+            for param in (
+                [] if prox is None or isinstance(prox, EntropicSimplex) else group["params"]
+            ):
+                if param in points and (param.requires_grad or method.state.get(param)):
+                    user_maps.constrain(points, [param], partial(_projected, prox), "prox")
+        method._constrain(points, _VANISHING_STEP)
+        return points
+
+
+def _projected(prox: Any, points: list[Tensor]) -> list[Tensor]:
+    return [prox(point, _VANISHING_STEP) for point in points]
 
 
 class Lookahead:
@@ -20,8 +68,9 @@ class Lookahead:
 
         slow ← slow + α(z − slow)        z ← slow
 
-    Call `step()` after each iteration, as for a scheduler. The slow point starts at the
-    parameters' values at construction, and for a group added later at the next `step()`.
+    Call `step()` after each iteration, as for a scheduler. The slow point is taken just before an
+    optimizer's first step, and for parameters added later at the next `step()`. It is projected
+    onto each group's set.
 
     Args:
         optimizers: one optimizer or several, ours or stock ones.
@@ -47,58 +96,64 @@ class Lookahead:
     ) -> None:
         self._period, self._alpha = _checked(period, alpha)
         listed = optimizers if isinstance(optimizers, Iterable) else [optimizers]
-        self._optimizers = [unwrap(optimizer, "each of optimizers") for optimizer in listed]
-        params = [param for opt in self._optimizers for param in parameters_of(opt)]
+        self._parts = [_SlowPoint(optimizer) for optimizer in listed]
+        params = self._parameters()
         if not params or len(set(params)) != len(params):
             raise ValueError("optimizers must be one or more optimizers that share no parameter")
         self._calls = 0
-        self._slow: list[list[Tensor]] = [[] for _ in self._optimizers]
-        self._adopt_new_parameters()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_slow" in state:  # pickled by version 0.1.0
+            state["_parts"] = [_SlowPoint(optimizer) for optimizer in state.pop("_optimizers")]
+            for part, slow in zip(state["_parts"], state.pop("_slow"), strict=True):
+                part.values = dict(zip(part._parameters(), slow, strict=False))
+        vars(self).update(state)
 
     @torch.no_grad()
     def step(self) -> None:
         """Count one iteration, and at every `period`-th move all players to the slow point."""
-        if any(map(stage_of, self._optimizers)):
+        refuse_capture("Lookahead.step()", "call it between replays")
+        if any(part._method and part._method.stage for part in self._parts):
             raise RuntimeError(
                 "Lookahead.step() was called in the middle of an iteration; "
                 "call it only when optimizer.stage == 0"
             )
-        self._adopt_new_parameters()
+        for part in self._parts:
+            part.adopt_new_parameters()
+        if (self._calls + 1) % self._period == 0:
+            points = [part.advanced(self._alpha) for part in self._parts]
+            for part, values in zip(self._parts, points, strict=True):
+                part.values = values
+                for param, slow in values.items():
+                    param.copy_(slow)
+            torch.clear_autocast_cache()
         self._calls += 1
-        if self._calls % self._period:
-            return
-        for optimizer, slow_points in zip(self._optimizers, self._slow, strict=True):
-            method = method_of(optimizer)
-            for param, slow in zip(parameters_of(optimizer), slow_points, strict=True):
-                slow.lerp_(param.to(slow.dtype), self._alpha)
-                if method is not None:
-                    method._follow_jump(param, slow)
-                param.copy_(slow)
-        torch.clear_autocast_cache()
 
     def state_dict(self) -> dict[str, Any]:
-        self._adopt_new_parameters()
+        """`calls` is None until the slow point has been taken."""
+        params = self._parameters()
+        slow = {param: value for part in self._parts for param, value in part.values.items()}
         return {
             **checkpoint.header("Lookahead"),
             "period": self._period,
             "alpha": self._alpha,
-            "calls": self._calls,
-            "slow": [tensor for tensors in self._slow for tensor in tensors],
+            "calls": self._calls if slow else None,
+            "slow": [slow[p] if p in slow else checkpoint.snapshot(p) for p in params],
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         checkpoint.check_header(state_dict, "Lookahead", ["period", "alpha", "calls", "slow"])
-        params = [parameters_of(optimizer) for optimizer in self._optimizers]
-        slow = iter(
-            checkpoint.restored_buffers(state_dict["slow"], [p for ps in params for p in ps])
-        )
-        calls = checks.integer("calls", state_dict["calls"], at_least=0)
+        params, started = self._parameters(), state_dict["calls"] is not None
+        saved = checkpoint.restored_buffers(state_dict["slow"], params)
+        slow = {params[index]: value for index, value in saved.items() if started}
+        calls = checks.integer("calls", state_dict["calls"], at_least=0) if started else 0
         self._period, self._alpha = _checked(state_dict["period"], state_dict["alpha"])
-        self._calls, self._slow = calls, [[next(slow) for _ in own] for own in params]
+        self._calls, self._parts = calls, [_SlowPoint(part._optimizer) for part in self._parts]
+        for part in self._parts:
+            part.values = {param: slow[param] for param in part._parameters() if param in slow}
 
-    def _adopt_new_parameters(self) -> None:
-        for optimizer, slow in zip(self._optimizers, self._slow, strict=True):
-            slow.extend(map(wide_copy, parameters_of(optimizer)[len(slow) :]))
+    def _parameters(self) -> list[Tensor]:
+        return [param for part in self._parts for param in part._parameters()]
 
 
 def _checked(period: int, alpha: float) -> tuple[int, float]:

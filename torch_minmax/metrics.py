@@ -5,9 +5,9 @@ import math
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ._engine import checks
-from ._engine.field import field_of, residual_of
-from ._engine.frameworks import unwrap
+from . import _checks as checks
+from ._engine.diagnostics import field_of, residual_of
+from ._interop.wrappers import layers_of
 
 __all__ = ["duality_gap", "residual"]
 
@@ -19,7 +19,7 @@ def residual(optimizer: Optimizer, step: float = 1.0) -> float:
     `backward` and before `step`. With no prox it is step·‖F(z)‖. An entropic group is measured
     with the Euclidean projection onto its simplex.
     """
-    optimizer, step = unwrap(optimizer), checks.number("step", step, above=0)
+    optimizer, step = layers_of(optimizer)[0], checks.number("step", step, above=0)
     fields = [(group, list(field_of(optimizer, group))) for group in optimizer.param_groups]
     if not any(pairs for _, pairs in fields):
         raise RuntimeError("residual reads .grad and found none; call backward first")

@@ -5,13 +5,16 @@ import warnings
 from typing import Any
 
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from ._engine import checkpoint, checks
-from ._engine.field import field_of, residual_of
-from ._engine.follower import Follower, parameters_of
-from ._engine.sharding import norm
-from ._engine.vector import wide_copy
+from . import _checks as checks
+from ._engine import checkpoint
+from ._engine.companion import Companion
+from ._engine.diagnostics import field_of, residual_of
+from ._engine.parameters import parameters_of
+from ._interop.sharding import norm
+from ._interop.torch_calls import refuse_capture
 
 __all__ = ["ConvergenceMonitor"]
 
@@ -19,7 +22,7 @@ __all__ = ["ConvergenceMonitor"]
 _BLOW_UP, _STEADY_GROWTH, _STEADY_LOGS = 1e4, 10.0, 10
 
 
-class ConvergenceMonitor(Follower):
+class ConvergenceMonitor(Companion):
     """Logs how a run converges, and warns once if it diverges. There is nothing to call.
 
     At every `every`-th iteration it writes, against the number of iterations:
@@ -39,6 +42,8 @@ class ConvergenceMonitor(Follower):
         every: the iterations between logs.
         name: tells apart the monitors of several optimizers, as in `convergence/residual/NAME`.
     """
+
+    _outlives_its_name = True
 
     def __init__(
         self, optimizer: Optimizer, writer: Any, every: int = 100, *, name: str = ""
@@ -74,16 +79,18 @@ class ConvergenceMonitor(Follower):
         def restored(saved: dict[int, Tensor]) -> dict[int, Tensor]:
             owners = [params[index] for index in saved if index < len(params)]
             tensors = checkpoint.restored_buffers(list(saved.values()), owners)
-            return dict(zip(saved, tensors, strict=True))
+            return {list(saved)[position]: tensor for position, tensor in tensors.items()}
 
         last_field, field = restored(state_dict["last_field"]), restored(state_dict["field"])
         groups = zip(state_dict["start"], self._optimizer.param_groups, strict=False)
-        self._start = [checkpoint.restored_buffers(saved, g["params"]) for saved, g in groups]
+        starts = [(saved, checkpoint.restored_buffers(saved, g["params"])) for saved, g in groups]
+        self._start = [[new.get(i, old) for i, old in enumerate(saved)] for saved, new in starts]
         self._last_field, self._field = last_field, field
         self._counts = {key: int(state_dict[key]) for key in self._counts}
         self._trend, self._scalars = dict(state_dict["trend"]), dict(state_dict["scalars"])
 
     def _before_stage(self, stage: int) -> None:
+        refuse_capture("a step that ConvergenceMonitor follows", "use metrics.residual outside it")
         self._counts["evaluations"] += 1
         iteration = self._counts["iterations"] + 1
         logs = iteration % self._every == 0
@@ -107,7 +114,7 @@ class ConvergenceMonitor(Follower):
         angle = _angle(self._last_field, self._field)
         if angle is not None:
             self._scalars[self._tag("convergence/rotation_degrees")] = angle
-        self._start = [list(map(wide_copy, g["params"])) for g in groups]
+        self._start = [list(map(checkpoint.snapshot, g["params"])) for g in groups]
 
     def _after_iteration(self, stages: int) -> None:
         self._counts["iterations"] += 1
@@ -119,7 +126,8 @@ class ConvergenceMonitor(Follower):
         for player, group, start in zip(
             self._players(), self._optimizer.param_groups, starts, strict=False
         ):
-            moves = (old.sub_(new) for old, new in zip(start, group["params"], strict=True))
+            pairs = zip(start, group["params"], strict=False)
+            moves = (old.to(new.device).sub_(new) for old, new in pairs if _alike(old, new))
             scalars[f"step_length/{player}"] = norm(moves)
         scalars[self._tag("cost/gradient_evaluations")] = self._counts["evaluations"]
         scalars[self._tag("cost/inner_steps")] = stages
@@ -158,9 +166,14 @@ class ConvergenceMonitor(Follower):
         return f"{tag}/{self._name}" if self._name else tag
 
 
+def _alike(old: Tensor, new: Tensor) -> bool:
+    return not is_lazy(new) and old.shape == new.shape
+
+
 def _angle(first: dict[int, Tensor], second: dict[int, Tensor]) -> float | None:
     """In degrees, by the half-angle formula, which stays accurate near 0 and 180."""
-    shared = sorted(first.keys() & second.keys())
+    shared = [i for i in sorted(first.keys() & second.keys()) if _alike(first[i], second[i])]
+    first = {index: first[index].to(second[index]) for index in shared}
     a, b = (norm(field[index] for index in shared) for field in (first, second))
     if not 0 < a * b < math.inf:
         return None

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ._engine import checks
-from ._engine.types import Closure
+from . import _checks as checks
+from ._types import Closure
 
 __all__ = ["repeatable"]
 

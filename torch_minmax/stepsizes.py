@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import torch
 
-from ._engine import checks
-from ._engine.players import tensors_of
-from ._engine.types import Closure, Player
-from .optim._auto.problem import FlatProblem
-from .optim._auto.secants import length
+from . import _checks as checks
+from ._checks import tensors_of
+from ._engine.closure_field import FlatProblem
+from ._tensors import length
+from ._types import Closure, Player
 
 __all__ = [
     "OGAProxSteps",

@@ -1,1 +1,1 @@
-"""What every method shares: staging, bucketing, directions, geometries and checkpoints."""
+"""The optimizer base: stages, state, checkpoints, and what companions attach to."""

@@ -1,30 +1,61 @@
 """The `torch.optim.Optimizer` that all methods derive from: groups, stages and closures."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, Protocol
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from . import amp, checkpoint, checks, frameworks
-from .sharding import norm
-from .types import Closure, Group, Params
+from .. import _checks as checks
+from .._interop import scaler, torch_calls, wrappers
+from .._interop.scaler import Unscaled
+from .._types import Closure, Group, Params
+from . import checkpoint
+from .parameters import SharedMemory, name_of, parameters_of, refuse_lazy, refuse_shared
+
+_Step = TypeVar("_Step", bound=Callable[..., Any])
 
 
 class Observer(Protocol):
-    def _before_stage(self, stage: int) -> None:
+    def is_listening(self) -> bool:
+        """False once it can be dropped."""
+
+    def before_stage(self, stage: int) -> None:
         """Called with the stage's gradients in `.grad`, before anything moves."""
 
-    def _after_iteration(self, stages: int) -> None:
+    def after_iteration(self, stages: int) -> None:
         """Called with the new iterate in the parameters."""
 
 
-class StagedOptimizer(Optimizer):
+def _entry_point(step: _Step) -> _Step:
+    """Notes how `step` was called, then runs it outside any graph that is being compiled."""
+
+    @torch_calls.eager
+    def run(self: Any, compiled: bool, *args: Any, **kwargs: Any) -> Any:
+        if torch_calls.is_state_request(self, kwargs):
+            return self._fill_state()
+        self._called_compiled = compiled
+        try:
+            return step(self, *args, **kwargs)
+        except BaseException:
+            scaler.forget(self)
+            raise
+
+    @functools.wraps(step)
+    def entry(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return run(self, torch.compiler.is_compiling(), *args, **kwargs)
+
+    return cast(_Step, entry)
+
+
+class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
     """Runs a method's stages in every calling style.
 
-    A method implements `_take_stage`. All that changes lives in `state` and `param_groups`, never
-    in attributes: wrappers such as Lightning's would swallow an assignment.
+    All that lasts lives in `state` and `param_groups`, never in attributes: wrappers such as
+    Lightning's would swallow an assignment.
     """
 
     _method: ClassVar[str]
@@ -35,22 +66,26 @@ class StagedOptimizer(Optimizer):
     # Attributes that copies and pickles keep.
     _attributes: ClassVar[tuple[str, ...]] = ()
     _averages_midpoints: ClassVar[bool] = False
-    _step_supports_amp_scaling = True
+    _can_be_captured: ClassVar[bool] = False
+    _called_compiled = False
 
     def __init__(self, params: Params, **defaults: Any) -> None:
-        checks.hyperparameters(defaults)
+        defaults.update(checks.hyperparameters(defaults))
+        defaults = {k: v for k, v in defaults.items() if v or k not in checkpoint.EXECUTION}
+        self._create_transients()
         super().__init__(params, defaults)
-        self._inside_zero = frameworks.calling_instance("ZeroRedundancyOptimizer") is not None
+        self._inside_zero = wrappers.is_zero_partition(params)
         if self._inside_zero and self._couples_parameters():
             raise ValueError(
                 f"{self._method} with these arguments needs all parameters at once, and "
                 "ZeroRedundancyOptimizer gives each rank a part; use it unwrapped, under DDP"
             )
-        self._create_transients()
 
     def _create_transients(self) -> None:
         """Set up what a copy of the optimizer starts without."""
         self._observers: list[Observer] = []
+        self._original_groups = wrappers.OriginalGroups()
+        self._shared_memory = SharedMemory()
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: getattr(self, name) for name in ("_inside_zero", *self._attributes)}
@@ -59,16 +94,17 @@ class StagedOptimizer(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         defaults = dict(state["defaults"])
         super().__setstate__(state)
-        self.defaults = defaults  # torch adds "differentiable", which we do not have
+        self.defaults = defaults  # torch adds "differentiable", which we do not keep
         self._create_transients()
+        self._original_groups.record(self.param_groups, self.param_groups)
 
     # What a method defines.
 
     def _stages(self) -> int:
         return 1
 
-    def _take_stage(self, stage: int, skip: bool) -> bool:
-        """Update from `.grad`, or as if there were none if `skip`. True ends the iteration."""
+    def _advance(self, stage: int, gradients: Unscaled) -> bool:
+        """Take one stage from `.grad`, and return whether that ended the iteration."""
         raise NotImplementedError
 
     def _allocate(self, group: Group, param: Tensor) -> None:
@@ -97,8 +133,8 @@ class StagedOptimizer(Optimizer):
         """The weight of the previous iterate over this one's, in the theorem's average."""
         return 1.0
 
-    def _follow_jump(self, param: Tensor, target: Tensor) -> None:
-        """Adjust the method's memory before a companion moves `param` to `target`."""
+    def _constrain(self, points: dict[Tensor, Tensor], step: float) -> None:
+        """Replace these values of the parameters by feasible ones, where no `prox` does that."""
 
     # Groups.
 
@@ -111,26 +147,23 @@ class StagedOptimizer(Optimizer):
         for group in self.param_groups:
             group.update(values)
 
-    def _parameters(self) -> list[Tensor]:
-        return [param for group in self.param_groups for param in group["params"]]
-
-    def _name(self, group: Group, index: int) -> str:
-        if "param_names" in group:
-            return f"parameter {group['param_names'][index]!r}"
-        position = next(i for i, other in enumerate(self.param_groups) if other is group)
-        return f"parameter {index} of group {group.get('name', position)!r}"
-
     def add_param_group(self, param_group: Group) -> None:
         """Add a player, or more parameters, at any stage."""
         super().add_param_group(param_group)
         first = self.param_groups[0]
         try:
-            checks.hyperparameters(param_group, f" of group {len(self.param_groups) - 1}")
+            where = f" of group {len(self.param_groups) - 1}"
+            param_group.update(checks.hyperparameters(param_group, where))
             if len(set(param_group["params"])) != len(param_group["params"]):
                 raise ValueError("params holds the same tensor twice; list each parameter once")
             for key in self._uniform:
                 if param_group[key] != first[key]:
                     raise ValueError(f"{key} must be the same in all groups; set it once for all")
+            if param_group.get("capturable") and not self._can_be_captured:
+                raise ValueError(
+                    f"capturable=True cannot work for {self._method}, whose steps differ from call "
+                    "to call; leave it False, or use OptimisticAdam or OptimisticGDA"
+                )
             self._check_group(param_group)
         except BaseException:
             self.param_groups.pop()
@@ -138,49 +171,71 @@ class StagedOptimizer(Optimizer):
         start = {"stage": 0, **self._progress}
         param_group.update(start if param_group is first else {key: first[key] for key in start})
         param_group.update(checkpoint.header(self._method))
+        self._original_groups.record(self.param_groups, [param_group])
 
     # Stepping.
 
-    @frameworks.eager
+    @_entry_point
     def step(self, closure: Closure | None = None) -> Any:
         """Take the next stage from `.grad`, or finish the iteration with `closure`.
 
         The closure is called once for each stage that is left. The result is the loss of its
         first call, so between iterations it is the loss at the iterate before the update.
         """
-        try:
-            if closure is not None:
-                return self._finish_iteration(closure)
-            if self._is_state_request():
-                for group in self.param_groups:
-                    for param in group["params"]:
-                        self._allocate(group, param)
-            else:
-                with torch.no_grad():
-                    self._advance(self.stage, amp.unscale(self))
+        self._check_call()
+        if closure is None:
+            self._advance(self.stage, scaler.unscale(self))
             return None
-        except BaseException:
-            amp.forget(self)
-            raise
+        checks.function("closure", closure)
+        return self._finish_iteration(closure)
+
+    def _check_call(self) -> None:
+        """Refuse the surroundings in which a step would be wrong."""
+        if scaler.is_active(self) or not all(g.get("capturable") for g in self.param_groups):
+            torch_calls.refuse_capture(
+                f"this step of {self._method}",
+                "step outside the graph, or use an optimistic method with capturable=True and "
+                "no GradScaler",
+            )
+        self._observers[:] = [observer for observer in self._observers if observer.is_listening()]
+        needs_all = self._observers or self._couples_parameters()
+        if needs_all and self._original_groups.are_rearranged(self.param_groups):
+            raise RuntimeError(
+                f"{'a companion of ' if self._observers else ''}{self._method} needs all "
+                "parameters at once, but the groups were flattened or some are hidden, as by "
+                "DeepSpeed's ZeRO; use DDP or FSDP2. To drop a group, use `del param_groups[i]`"
+            )
+
+    def _check_all_parameters(self) -> None:
+        """For a method that reads and writes all parameters, with a gradient or without."""
+        params = parameters_of(self)
+        refuse_lazy(self, params)
+        for pair in self._shared_memory.pairs(params):
+            refuse_shared(self, *pair)
 
     def _finish_iteration(self, closure: Closure) -> Any:
-        checks.function("closure", closure)
         if self._stages() - self.stage > 1:
             self._check_replay(closure)
         try:
-            loss, overflow = amp.evaluate(self, closure)
-            idle = self.stage == 0 and not amp.gradients(self)
-            while not self._advance(self.stage, overflow):
-                if overflow:  # the same loss scale would overflow again
+            given = list(map(id, scaler.gradients(self)))
+            loss, gradients = scaler.evaluate(self, closure)
+            idle = self.stage == 0 and not scaler.gradients(self)
+            # A closure that has made no new gradient may be a framework's empty one.
+            untouched = given == list(map(id, scaler.gradients(self)))
+            kept = [(param, param.grad) for param in parameters_of(self) if untouched]
+            while not self._advance(self.stage, gradients):
+                if gradients.overflowed:  # the same loss scale would overflow again
                     self._abandon()
                     break
                 self.zero_grad(set_to_none=True)
-                _, overflow = amp.evaluate(self, closure)
-                if not amp.gradients(self):
+                _, gradients = scaler.evaluate(self, closure)
+                if not scaler.gradients(self):
+                    for param, gradient in kept:
+                        param.grad = gradient
                     if idle:  # a skipped batch
                         self._abandon()
                     break
-                idle = False
+                idle, kept = False, []
         except BaseException:
             self._abandon()
             raise
@@ -188,34 +243,20 @@ class StagedOptimizer(Optimizer):
 
     def _check_replay(self, closure: Closure) -> None:
         """Refuse the wrappers under which a second call of the closure would be wrong."""
-        frameworks.refuse_lightning_accumulation(closure)
+        wrappers.refuse_lightning_accumulation(closure)
         if self._inside_zero:
             raise RuntimeError(
                 "ZeroRedundancyOptimizer shares parameters only after step() returns, so a closure "
                 "would see one rank's part moved; call step() without a closure, once per stage"
             )
 
-    @torch.no_grad()
-    def _advance(self, stage: int, overflow: bool) -> bool:
-        """Take one stage, and return whether that ended the iteration."""
-        if not overflow:
-            self._check_gradients()
-            self._announce(stage)
-        try:
-            finished = self._take_stage(stage, overflow)
-        except BaseException:
-            self._abandon()
-            raise
-        self._record(stage=0 if finished else stage + 1)
-        torch.clear_autocast_cache()  # an enclosing autocast holds casts of the old weights
-        if finished and not overflow:
-            for observer in self._observers:
-                observer._after_iteration(stage + 1)
-        return finished
-
-    def _announce(self, stage: int) -> None:
+    def _announce_stage(self, stage: int) -> None:
         for observer in self._observers:
-            observer._before_stage(stage)
+            observer.before_stage(stage)
+
+    def _announce_iterate(self, stages: int) -> None:
+        for observer in self._observers:
+            observer.after_iteration(stages)
 
     @torch.no_grad()
     def _abandon(self) -> None:
@@ -223,62 +264,47 @@ class StagedOptimizer(Optimizer):
         self._record(stage=0)
         torch.clear_autocast_cache()
 
-    def _check_gradients(self) -> None:
-        for group in self.param_groups:
-            for index, param in enumerate(group["params"]):
-                gradient = param.grad
-                if gradient is None:
-                    continue
-                if gradient.layout is not torch.strided:
-                    raise RuntimeError(
-                        f"{self._name(group, index)} has a sparse gradient, which {self._method} "
-                        "does not take; build the layer with sparse=False"
-                    )
-                if group.get("check_finite") and norm([(~gradient.isfinite()).float()]):
-                    raise FloatingPointError(
-                        f"the gradient of {self._name(group, index)} is not finite, so it was not "
-                        "used; check the loss and its inputs, or lower lr"
-                    )
-
-    def _is_state_request(self) -> bool:
-        """Whether this is the dummy step with which `torch.distributed.checkpoint` fills state."""
-        if self.state or self.stage:
-            return False
-        rates = [group.get("lr", 0.0) for group in self.param_groups]
-        if any((isinstance(lr, Tensor) and not lr.is_cpu) or lr != 0 for lr in rates):
-            return False
-        gradients = amp.gradients(self)
-        dense = all(gradient.layout is torch.strided for gradient in gradients)
-        return bool(gradients) and dense and norm(gradients) == 0
-
     # Checkpoints.
+
+    @torch.no_grad()
+    def _fill_state(self) -> None:
+        """Give `torch.distributed.checkpoint` the entries to save, or to load into."""
+        for group in self.param_groups:
+            for param in group["params"]:
+                if not is_lazy(param):
+                    self._allocate(group, param)
 
     def state_dict(self) -> dict[str, Any]:
         """All state, the stage included. Callables such as `prox` are left out."""
         result = super().state_dict()
-        result["param_groups"] = [checkpoint.without_callables(g) for g in result["param_groups"]]
+        result["param_groups"] = [checkpoint.storable(group) for group in result["param_groups"]]
         return result
 
-    @frameworks.eager
+    @torch_calls.eager
     @torch.no_grad()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a copy of the state, keeping this optimizer's callables. Errors change nothing."""
         # torch's own loader would round the float32 state of a half-precision parameter.
         state_dict = dict(state_dict)
-        for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
+        pre_hooks, post_hooks = torch_calls.load_hooks(self)
+        for pre_hook in pre_hooks:
             state_dict = pre_hook(self, state_dict) or state_dict
+        if "betas" in self.defaults:
+            state_dict = checkpoint.converted_from_adam(state_dict, self._method)
         keys = ["params", "stage", *self._progress]
         groups = checkpoint.restored_groups(state_dict, self.param_groups, self._method, keys)
         state = {}
-        for own, new, saved in zip(
-            self.param_groups, groups, state_dict["param_groups"], strict=True
-        ):
-            for index, (param, key) in enumerate(zip(own["params"], saved["params"], strict=True)):
+        for new, saved in zip(groups, state_dict["param_groups"], strict=True):
+            for param, key in zip(new["params"], saved["params"], strict=True):
                 if entry := state_dict["state"].get(key):
-                    state[param] = self._restored_entry(entry, new, param, self._name(own, index))
+                    refuse_lazy(self, [param])
+                    state[param] = self._restored_entry(entry, new, param, name_of(self, param))
+        self._adopt(groups, state)
+        for post_hook in post_hooks:
+            post_hook(self)
+
+    def _adopt(self, groups: list[Group], state: dict[Tensor, dict[str, Any]]) -> None:
         for own, new in zip(self.param_groups, groups, strict=True):
             own.update(new)
         self.state.clear()
         self.state.update(state)
-        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
-            post_hook(self)

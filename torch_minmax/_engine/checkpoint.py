@@ -11,13 +11,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from . import checks
-from .sharding import is_sharded, placed_like, whole
-from .types import Group
-from .vector import working_dtype
+from .. import _checks as checks
+from .._interop.sharding import is_sharded, placed_like, whole
+from .._tensors import wide_copy, working_dtype
+from .._types import Group
 
 FORMAT_VERSION = 1
+# How a step is run, not what it computes. These are never saved, and are in a group only if set.
+EXECUTION = ("capturable", "differentiable", "foreach", "fused")
 
 
 def header(method: str) -> dict[str, Any]:
@@ -50,7 +53,14 @@ def new_buffer(param: Tensor) -> Tensor:
     return torch.zeros_like(param, dtype=working_dtype(param.dtype), requires_grad=False)
 
 
+def snapshot(param: Tensor) -> Tensor:
+    """A companion's copy of a parameter; empty while a lazy layer has not made it yet."""
+    return torch.empty(0) if is_lazy(param) else wide_copy(param)
+
+
 def check_shape(saved: Any, param: Tensor, name: str) -> None:
+    if is_lazy(param):
+        raise ValueError(f"{name} belongs to a lazy layer; load the model's state_dict first")
     if not isinstance(saved, Tensor) or saved.shape != param.shape:
         found = tuple(saved.shape) if isinstance(saved, Tensor) else saved
         raise ValueError(
@@ -66,18 +76,35 @@ def restored_buffer(saved: Any, param: Tensor, name: str) -> Tensor:
     return new_buffer(param).copy_(placed_like(value.to(param.device), param))
 
 
-def restored_buffers(saved: Sequence[Any], params: list[Tensor]) -> list[Tensor]:
+def restored_buffers(saved: Sequence[Any], params: list[Tensor]) -> dict[int, Tensor]:
+    """By position, without the snapshots of parameters that were lazy."""
     if len(saved) != len(params):
         raise ValueError(
             f"state_dict holds {len(saved)} tensors for {len(params)} parameters; "
             "build the same model and parameter groups that it was saved from"
         )
-    pairs = enumerate(zip(saved, params, strict=True))
-    return [restored_buffer(value, param, f"parameter {index}") for index, (value, param) in pairs]
+    return {
+        index: restored_buffer(value, param, f"parameter {index}")
+        for index, (value, param) in enumerate(zip(saved, params, strict=True))
+        if getattr(value, "shape", None) != (0,) or not (is_lazy(param) or param.numel())
+    }
 
 
-def without_callables(group: Group) -> Group:
-    return {key: None if callable(value) else value for key, value in group.items()}
+def storable(group: Group) -> Group:
+    settings = ((key, value) for key, value in group.items() if key not in EXECUTION)
+    return {key: None if callable(value) else checks.plain(value) for key, value in settings}
+
+
+def converted_from_adam(state_dict: dict[str, Any], method: str) -> dict[str, Any]:
+    """The state of `torch.optim.Adam` or `AdamW` as ours. Any other is left as it is."""
+    groups = state_dict.get("param_groups") or [{}]
+    if "state" not in state_dict or any("amsgrad" not in g or "method" in g for g in groups):
+        return state_dict
+    entries = state_dict["state"].items()
+    return {
+        "state": {key: {**entry, "saved": False} for key, entry in entries if entry},
+        "param_groups": [{**group, **header(method), "stage": 0} for group in groups],
+    }
 
 
 def restored_groups(
@@ -98,6 +125,6 @@ def restored_groups(
     result = []
     for saved, own in zip(saved_groups, groups, strict=True):
         kept = {k: v for k, v in own.items() if k in ("params", "prox") or callable(v)}
-        result.append({**deepcopy(without_callables(saved)), **kept})
+        result.append({**own, **deepcopy(storable(saved)), **kept})
         checks.hyperparameters(result[-1], " in state_dict")
     return result

@@ -1,74 +1,114 @@
-"""Joins a scheme with a direction and a geometry, and runs them over blocks of parameters."""
+"""Joins a method's rule with a direction and a geometry, and keeps their state."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from ..prox._base import is_elementwise
+from .._interop.scaler import Unscaled
+from .._interop.sharding import whole
+from .._kernels.blocks import WRITTEN, Scratch
+from .._kernels.directions import Plain
+from .._tensors import working_dtype
+from .._types import Group
+from ..prox._entropic import EntropicSimplex
 from . import checkpoint
 from .base import StagedOptimizer
-from .blocks import Block, Scratch, blocks
-from .directions import Direction, Plain
-from .geometry import Entropic, Euclidean, geometry_of
+from .parameters import name_of
 from .rollback import Rollback
-from .sharding import whole
-from .types import Group
+from .sweep import Sweep
 
-Update = Callable[[Block, Direction, Euclidean], None]
-
-# A scheme keeps one of these for each parameter; the flag "saved" tells whether it is filled.
-_SCHEME_BUFFERS = ("anchor", "previous", "center", "log_center")
-
-
-def _count(steps: list[Tensor]) -> None:
-    if all(step.is_cpu for step in steps):  # a plain 1 would be wrapped anew for each counter
-        torch._foreach_add_(steps, torch.ones((), dtype=torch.float32, device="cpu"), alpha=1.0)
-    else:
-        torch._foreach_add_(steps, 1)
+# What the methods remember. Which of them a parameter has can depend on its group's prox.
+_MEMORY = ("anchor", "previous", "center", "log_center", WRITTEN)
 
 
 class Scheme(StagedOptimizer):
-    """A method whose update is written for one block. It passes that update to `_sweep`."""
+    """A method whose update is a rule for one block of parameters."""
 
     _direction: ClassVar[Plain] = Plain()
 
-    def _buffer(self, group: Group) -> str | None:
-        """The name of the scheme's buffer in this group."""
+    def _memory(self, group: Group) -> tuple[str, ...]:
+        """The rule's buffers in this group. The flag "saved" tells whether they are filled."""
+        return ()
+
+    def _take_stage(self, stage: int, sweep: Sweep) -> bool:
+        """Pass the stage's rule to `sweep.apply`. True ends the iteration."""
         raise NotImplementedError
+
+    def _check_stage(self, stage: int, sweep: Sweep) -> None:
+        """The last chance to refuse, or to warn, before anything moves."""
+
+    def _only_adds(self, group: Group) -> bool:
+        """Whether the rule adds to the point and never overwrites it."""
+        return False
 
     def _create_transients(self) -> None:
         super()._create_transients()
         self._scratch = Scratch()
         self._rollback = Rollback()
+        self._warned: set[str] = set()
+
+    @torch.no_grad()
+    def _advance(self, stage: int, gradients: Unscaled) -> bool:
+        sweep = Sweep(self, gradients)
+        if not sweep.skipped:
+            self._check_stage(stage, sweep)
+            self._announce_stage(stage)
+        try:
+            finished = self._take_stage(stage, sweep)
+        except BaseException:
+            self._abandon()
+            raise
+        self._record(stage=0 if finished else stage + 1)
+        torch.clear_autocast_cache()  # an enclosing autocast holds casts of the old weights
+        if finished and not sweep.skipped:
+            self._announce_iterate(stage + 1)
+        return finished
+
+    # State.
 
     def _buffers(self, group: Group) -> tuple[str, ...]:
-        own = self._buffer(group)
-        return (own, *self._direction.buffers(group)) if own else ()
+        memory = self._memory(group)
+        return (*memory, *self._direction.buffers(group)) if memory else ()
 
     def _allocate(self, group: Group, param: Tensor) -> None:
-        entry = self.state[param]
-        if self._buffer(group) not in entry:  # a new parameter, or its group has another prox
+        """Make what state is missing, and cast the rest as the parameter was."""
+        entry, memory = self.state[param], self._memory(group)
+        if not memory or memory[0] not in entry:  # a new parameter, or its group has another prox
             entry["saved"] = False
-            for name in _SCHEME_BUFFERS:
+            for name in _MEMORY:
                 entry.pop(name, None)
+        wide = working_dtype(param.dtype)
         for name in self._buffers(group):
             if name not in entry:
-                entry[name] = checkpoint.new_buffer(param)
-        if self._direction.counts_steps and "step" not in entry:
-            entry["step"] = torch.zeros((), dtype=torch.float32, device=param.device)
+                entry[name] = (
+                    param.detach().clone() if name == WRITTEN else checkpoint.new_buffer(param)
+                )
+            entry[name] = entry[name].to(param.device, param.dtype if name == WRITTEN else wide)
+        if self._direction.counts_steps:
+            entry["step"] = torch.as_tensor(entry.get("step", 0)).to(param.device, torch.float32)
+        if group.get("capturable"):
+            entry["saved"] = torch.as_tensor(entry["saved"]).to(param.device, wide.to_real())
+
+    def _fill_state(self) -> None:
+        super()._fill_state()
+        for entry in self.state.values():
+            if WRITTEN in entry:  # stays unknown if the checkpoint that is loaded has none
+                entry[WRITTEN].fill_(math.nan)
 
     def _restored_entry(
         self, saved: Mapping[str, Any], group: Group, param: Tensor, name: str
     ) -> dict[str, Any]:
-        own = self._buffer(group)
-        if own not in saved and any(other in saved for other in _SCHEME_BUFFERS):
+        own = self._memory(group)[:1]
+        if not any(key in saved for key in own) and any(key in saved for key in _MEMORY):
             raise ValueError(
                 f"state_dict was saved with another kind of prox for {name}; callables are not "
                 "stored, so build the optimizer with the prox that it was saved with"
             )
-        needed = ["saved", own] if own else ["saved"]
+        needed = ["saved", *(own if saved.get("saved") else ())]
         if self._direction.counts_steps:
             needed += ["step", *self._direction.buffers(group)]
         checkpoint.check_keys(saved, needed, name)
@@ -78,93 +118,41 @@ class Scheme(StagedOptimizer):
                 entry[key] = torch.as_tensor(value).to(param.device, torch.float32, copy=True)
             elif key != "saved":
                 entry[key] = checkpoint.restored_buffer(value, param, name)
+        written = entry.pop(WRITTEN, None)
+        if written is not None and not whole(written).isnan().any():
+            entry[WRITTEN] = written.to(param.dtype)
         return entry
 
-    def _sweep(self, update: Update) -> None:
-        """Apply `update` to every parameter that has a gradient.
+    # With capturable=True, all that a graph reads is on the device before the first step.
 
-        Groups whose prox can fail go first and under a guard, so a failure changes nothing.
-        """
-        work = [(group, self._with_gradient(group)) for group in self.param_groups]
-        fallible = [item for item in work if not is_elementwise(self._prox(item[0]))]
-        if fallible:
-            with self._rollback.guard([p for _, params in fallible for p in params], self.state):
-                for group, params in fallible:
-                    self._sweep_group(update, group, params)
-        for group, params in work:
-            if is_elementwise(self._prox(group)):
-                self._sweep_group(update, group, params)
-
-    def _with_gradient(self, group: Group) -> list[Tensor]:
-        """The parameters that take part in this stage, checked against the geometry."""
-        prox = self._prox(group)
-        params = [param for param in group["params"] if param.grad is not None]
-        if prox is None:
-            return params
-        for index, param in enumerate(group["params"]):
-            if param.is_complex():
-                raise TypeError(
-                    f"{self._name(group, index)} is complex, and a prox takes real tensors; "
-                    "optimize torch.view_as_real of it"
-                )
-            if getattr(param, "_fsdp_flattened", False) and not is_elementwise(prox):
-                raise RuntimeError(
-                    f"{self._name(group, index)} was flattened by FullyShardedDataParallel, so its "
-                    "prox would see a fragment; shard with fully_shard (FSDP2)"
-                )
-            starts = param.grad is not None and not self.state.get(param)
-            if starts and geometry_of(prox) is Entropic:
-                prox._check_start(whole(param.detach()), self._name(group, index))
-        return params
-
-    def _sweep_group(self, update: Update, group: Group, params: list[Tensor]) -> None:
-        if not params:
+    def _check_group(self, group: Group) -> None:
+        if not group.get("capturable"):
             return
-        names, prox = self._buffers(group), self._prox(group)
-        entries, needed = [self.state[param] for param in params], set(names)
-        for param, entry in zip(params, entries, strict=True):
-            if not entry.keys() >= needed:
-                self._allocate(group, param)
-        if self._direction.counts_steps:
-            _count([entry["step"] for entry in entries])
-        geometry = geometry_of(prox)
-        for block in blocks(group, params, entries, names, self._scratch, prox is None):
-            update(block, self._direction(block), geometry(prox, block.owners))
-        for entry in entries:
-            entry["saved"] = True
+        if group.get("check_finite"):
+            raise ValueError("check_finite reads from the device; with capturable, leave it False")
+        for param in group["params"]:
+            if isinstance(prox := self._prox(group), EntropicSimplex):
+                prox._check_start(whole(param.detach()), name_of(self, param))
 
+    def add_param_group(self, param_group: Group) -> None:
+        super().add_param_group(param_group)
+        self._prepare_for_capture(param_group)
 
-class AnchoredScheme(Scheme):
-    """A scheme that looks ahead, and keeps the iterate in the buffer "anchor" meanwhile."""
+    def _adopt(self, groups: list[Group], state: dict[Tensor, dict[str, Any]]) -> None:
+        for own, new in zip(self.param_groups, groups, strict=True):
+            if own.get("capturable") and isinstance(own["lr"], Tensor):
+                new["lr"] = own["lr"].fill_(float(new["lr"]))
+        super()._adopt(groups, state)
+        for group in self.param_groups:
+            self._prepare_for_capture(group)
 
-    def _buffer(self, group: Group) -> str:
-        return "anchor"
-
-    def _return_to_iterate(self) -> None:
-        self._return(self._parameters())
-
-    def _return(self, params: list[Tensor]) -> None:
+    @torch.no_grad()
+    def _prepare_for_capture(self, group: Group) -> None:
+        params = group["params"] if group.get("capturable") else []
+        if params and not isinstance(group["lr"], Tensor):
+            double = any(param.dtype.to_real() == torch.float64 for param in params)
+            dtype = torch.float64 if double else torch.float32
+            group["lr"] = torch.full((), group["lr"], dtype=dtype, device=params[0].device)
         for param in params:
-            entry = self.state.get(param)
-            if entry and entry["saved"]:
-                param.copy_(entry["anchor"])
-                entry["saved"] = False
-
-    def _step_from_anchor(self, skip: bool, scaled_by: str | None = None) -> None:
-        """parameters = M(z, d, η), for the iterate z and the direction d at the parameters."""
-
-        def update(block: Block, d: Direction, geometry: Euclidean) -> None:
-            anchor = block.state["anchor"]
-            if not block.saved:
-                anchor.assign(block.point)
-            scale = float(block.group[scaled_by]) if scaled_by else 1.0
-            geometry.move(block.point, d, scale * block.lr, anchor)
-
-        if not skip:
-            self._sweep(update)
-        self._return([param for param in self._parameters() if skip or param.grad is None])
-
-    def _drop_anchor(self) -> None:
-        """Make the parameters the new iterate."""
-        for entry in filter(None, self.state.values()):
-            entry["saved"] = False
+            if not is_lazy(param):
+                self._allocate(group, param)

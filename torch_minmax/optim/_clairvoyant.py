@@ -3,10 +3,21 @@
 import warnings
 
 import torch
+from torch.nn.parameter import is_lazy
 
-from .._engine.scheme import AnchoredScheme
-from .._engine.sharding import norm
-from .._engine.types import Params, Prox, Scalar
+from .._engine.anchored import AnchoredScheme, iterate_of
+from .._engine.parameters import parameters_of
+from .._engine.sweep import Sweep
+from .._interop.sharding import norm
+from .._kernels.blocks import ParameterBlock
+from .._kernels.directions import Direction
+from .._kernels.geometry import Euclidean
+from .._types import Params, Prox, Scalar
+
+
+def _inner_step(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
+    """wₘ = M(z, F(wₘ₋₁), η)"""
+    geometry.move(block.point, d, block.lr, iterate_of(block))
 
 
 class ClairvoyantEG(AnchoredScheme):
@@ -33,7 +44,7 @@ class ClairvoyantEG(AnchoredScheme):
     def __init__(
         self,
         params: Params,
-        lr: Scalar,
+        lr: Scalar = 1e-3,
         *,
         inner_steps: int = 10,
         tol: float | None = None,
@@ -59,18 +70,22 @@ class ClairvoyantEG(AnchoredScheme):
     def _couples_parameters(self) -> bool:
         return self.param_groups[0]["tol"] is not None
 
-    def _take_stage(self, stage: int, skip: bool) -> bool:
-        tol = None if skip else self.param_groups[0]["tol"]
-        before = [] if tol is None else [param.clone() for param in self._parameters()]
-        self._step_from_anchor(skip)  # wₘ = M(z, F(wₘ₋₁), η)
+    def _take_stage(self, stage: int, sweep: Sweep) -> bool:
+        tol = None if sweep.skipped else self.param_groups[0]["tol"]
+        before = [] if tol is None else [param.clone() for param in self._made()]
+        sweep.apply(_inner_step)
+        self._return(sweep.idle)
         settled = tol is not None and self._has_settled(stage, before, tol)
         if settled or stage + 1 >= self._stages():
-            self._drop_anchor()
+            self._accept(sweep)
             return True
         return False
 
+    def _made(self) -> list[torch.Tensor]:
+        return [param for param in parameters_of(self) if not is_lazy(param)]
+
     def _has_settled(self, stage: int, before: list[torch.Tensor], tol: float) -> bool:
-        params, progress = self._parameters(), self.param_groups[0]
+        params, progress = self._made(), self.param_groups[0]
         distance = norm(old.sub_(new) for old, new in zip(before, params, strict=True))
         first = progress["first_distance"] if stage else distance
         if stage and not distance <= progress["last_distance"]:

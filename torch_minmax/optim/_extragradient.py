@@ -1,17 +1,24 @@
 """The extra-gradient scheme, with the plain and the Adam direction."""
 
-from .._engine.blocks import Block
-from .._engine.directions import Adam, Direction
-from .._engine.frameworks import eager
-from .._engine.geometry import Euclidean
-from .._engine.scheme import AnchoredScheme
-from .._engine.types import Params, Prox, Scalar
+from .._engine.anchored import AnchoredScheme, iterate_of
+from .._engine.sweep import Sweep
+from .._interop.scaler import Unscaled
+from .._interop.torch_calls import eager
+from .._kernels.blocks import ParameterBlock
+from .._kernels.directions import Adam, Direction
+from .._kernels.geometry import Euclidean
+from .._types import Params, Prox, Scalar
 
 
-def _look_ahead(block: Block, d: Direction, geometry: Euclidean) -> None:
-    if not block.saved:
-        block.state["anchor"].assign(block.point)
+def _look_ahead(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
+    """w = M(z, d(F(z)), η)"""
+    iterate_of(block)
     geometry.move(block.point, d, block.lr)
+
+
+def _update(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
+    """z⁺ = M(z, d(F(w)), update_scale·η)"""
+    geometry.move(block.point, d, block.number("update_scale") * block.lr, iterate_of(block))
 
 
 class _ExtraScheme(AnchoredScheme):
@@ -20,13 +27,13 @@ class _ExtraScheme(AnchoredScheme):
     def _stages(self) -> int:
         return 2
 
-    def _take_stage(self, stage: int, skip: bool) -> bool:
-        if stage == 0:  # w = M(z, d(F(z)), η)
-            if not skip:
-                self._sweep(_look_ahead)
+    def _take_stage(self, stage: int, sweep: Sweep) -> bool:
+        if stage == 0:
+            sweep.apply(_look_ahead)
             return False
-        self._step_from_anchor(skip, scaled_by="update_scale")  # z⁺ = M(z, d(F(w)), scale·η)
-        self._drop_anchor()
+        sweep.apply(_update)
+        self._return(sweep.idle)
+        self._accept(sweep)
         return True
 
     @eager
@@ -38,7 +45,8 @@ class _ExtraScheme(AnchoredScheme):
         """
         if self._inside_zero:
             raise RuntimeError("under ZeroRedundancyOptimizer, call its step() for both stages")
-        self._advance(0, overflow=False)
+        self._check_call()
+        self._advance(0, Unscaled())
 
 
 class ExtraGradient(_ExtraScheme):
@@ -55,6 +63,9 @@ class ExtraGradient(_ExtraScheme):
         maximize: whether the group ascends.
         prox: a callable `(point, step) -> point` that follows each step.
         check_finite: refuse a gradient that holds inf or NaN, at the price of a host sync.
+        fused: run each stage as one compiled pass over memory. The first steps pause to compile.
+        capturable: make the step one that a CUDA graph can replay; for one-stage methods only.
+        foreach, differentiable: for torch's calls. The first has no effect; the second is refused.
 
     Example:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
@@ -74,14 +85,18 @@ class ExtraGradient(_ExtraScheme):
     def __init__(
         self,
         params: Params,
-        lr: Scalar,
+        lr: Scalar = 1e-3,
+        momentum: float = 0,
         *,
         update_scale: float = 1.0,
-        momentum: float = 0,
         weight_decay: float = 0,
         maximize: bool = False,
         prox: Prox | None = None,
         check_finite: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
     ) -> None:
         super().__init__(
             params,
@@ -92,18 +107,23 @@ class ExtraGradient(_ExtraScheme):
             maximize=maximize,
             prox=prox,
             check_finite=check_finite,
+            foreach=foreach,
+            capturable=capturable,
+            differentiable=differentiable,
+            fused=fused,
         )
 
 
 class ExtraAdam(_ExtraScheme):
     """`ExtraGradient` along the direction of `torch.optim.Adam`.
 
-    One set of moments, and their counter, advances at both stages.
+    One set of moments, and their counter, advances at both stages. It takes Adam's arguments
+    in their positions, and loads the `state_dict` of `Adam` and `AdamW`.
 
     Args:
         betas, eps, amsgrad: as in `torch.optim.Adam`.
-        decoupled_weight_decay: add weight_decay·z to the direction instead of the field.
-        params, lr, update_scale, weight_decay, maximize, prox, check_finite: see `ExtraGradient`.
+        decoupled_weight_decay: add weight_decay·z to the direction instead of the field, as AdamW.
+        The others: see `ExtraGradient`.
 
     Gidel, Berard, Vignoud, Vincent and Lacoste-Julien (2019).
     """
@@ -117,14 +137,18 @@ class ExtraAdam(_ExtraScheme):
         lr: Scalar = 1e-3,
         betas: tuple[float, float] = (0.6, 0.9),
         eps: float = 1e-8,
-        *,
-        update_scale: float = 1.0,
         weight_decay: float = 0,
         amsgrad: bool = False,
+        *,
+        update_scale: float = 1.0,
         decoupled_weight_decay: bool = False,
         maximize: bool = False,
         prox: Prox | None = None,
         check_finite: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
     ) -> None:
         super().__init__(
             params,
@@ -138,4 +162,8 @@ class ExtraAdam(_ExtraScheme):
             maximize=maximize,
             prox=prox,
             check_finite=check_finite,
+            foreach=foreach,
+            capturable=capturable,
+            differentiable=differentiable,
+            fused=fused,
         )

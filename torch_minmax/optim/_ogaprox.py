@@ -2,12 +2,16 @@
 
 import math
 
-from .._engine import checks, hooks
-from .._engine.blocks import Block
-from .._engine.directions import Direction
-from .._engine.geometry import Euclidean
+from torch import Tensor
+
+from .. import _checks as checks
+from .._engine import user_maps
 from .._engine.scheme import Scheme
-from .._engine.types import CouplingProx, Group, Params, Prox, Scalar
+from .._engine.sweep import Sweep
+from .._kernels.blocks import ParameterBlock
+from .._kernels.directions import Direction
+from .._kernels.geometry import Euclidean
+from .._types import CouplingProx, Group, Params, Prox, Scalar
 from ._optimistic import add_optimistic_step
 
 
@@ -39,7 +43,7 @@ class OGAProx(Scheme):
     def __init__(
         self,
         params: Params,
-        lr: Scalar,
+        lr: Scalar = 1e-3,
         *,
         coupling_prox: CouplingProx,
         theta: float = 1.0,
@@ -60,17 +64,20 @@ class OGAProx(Scheme):
         )
         self._players()
 
-    def _take_stage(self, stage: int, skip: bool) -> bool:
+    def _check_stage(self, stage: int, sweep: Sweep) -> None:
+        self._check_all_parameters()
+
+    def _take_stage(self, stage: int, sweep: Sweep) -> bool:
         x_groups, y_groups = self._players()
         xs, ys = ([p for g in groups for p in g["params"]] for groups in (x_groups, y_groups))
-        if skip or all(y.grad is None for y in ys):
+        if sweep.skipped or all(y.grad is None for y in ys):
             return True
         shared = self.param_groups[0]
         nu, factor = shared["strong_concavity"], shared["step_factor"]
         theta = shared["next_theta"] if nu else float(shared["theta"])
-        tau = hooks.common_lr(x_groups, "the minimising groups of OGAProx") / factor
+        tau = user_maps.common_lr(x_groups, "the minimising groups of OGAProx") / factor
 
-        def ascend(block: Block, d: Direction, geometry: Euclidean) -> None:
+        def ascend(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
             sigma = block.lr * factor
             geometry.to_mirror(block.point)
             add_optimistic_step(block, d, sigma, theta)
@@ -78,10 +85,9 @@ class OGAProx(Scheme):
             geometry.from_mirror(block.point)
 
         with self._rollback.guard(ys, self.state):
-            for group in y_groups:
-                self._sweep_group(ascend, group, self._with_gradient(group))
-            fixed = hooks.copies(ys)
-            hooks.replace(xs, lambda old: self._coupling_prox(old, fixed, tau), "coupling_prox")
+            sweep.apply(ascend, y_groups, guarded=True)
+            fixed = user_maps.copies(ys)
+            user_maps.replace(xs, lambda old: self._coupling_prox(old, fixed, tau), "coupling_prox")
         for group in x_groups:
             for x in group["params"]:
                 self._allocate(group, x)
@@ -118,8 +124,15 @@ class OGAProx(Scheme):
             )
         group["prox"] = None
 
-    def _buffer(self, group: Group) -> str | None:
-        return "previous" if group["maximize"] else None
+    def _memory(self, group: Group) -> tuple[str, ...]:
+        return ("previous",) if group["maximize"] else ()
+
+    def _constrain(self, points: dict[Tensor, Tensor], step: float) -> None:
+        xs, ys = ([p for g in groups for p in g["params"]] for groups in self._players())
+        fixed = user_maps.copies([points[y].to(y.dtype) for y in ys])
+        user_maps.constrain(
+            points, xs, lambda old: self._coupling_prox(old, fixed, step), "coupling_prox"
+        )
 
     def _couples_parameters(self) -> bool:
         return True

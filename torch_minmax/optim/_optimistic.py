@@ -2,73 +2,59 @@
 
 from typing import Any
 
-from torch import Tensor
-
-from .._engine.blocks import Block
-from .._engine.directions import Adam, Direction
-from .._engine.geometry import Entropic, Euclidean, Proximal, geometry_of
 from .._engine.scheme import Scheme
-from .._engine.types import Group, Params, Prox, Scalar
+from .._engine.sweep import Sweep
+from .._kernels.blocks import ParameterBlock
+from .._kernels.directions import Adam, Direction
+from .._kernels.geometry import Euclidean, geometry_of
+from .._kernels.vector import may_be_nonzero
+from .._types import Group, Params, Prox, Scalar
 from ..prox import EntropicSimplex
 
 
-def add_optimistic_step(block: Block, d: Direction, lr: Scalar, optimism: float) -> None:
+def add_optimistic_step(block: ParameterBlock, d: Direction, lr: Scalar, optimism: Scalar) -> None:
     """z −= η[(1 + ω)·d − ω·d_prev], with d_prev = d on the first step."""
     z, previous = block.point, block.state["previous"]
-    omega = optimism if block.saved else 0.0
-    if omega:
+    omega = optimism * block.saved
+    if may_be_nonzero(omega):
         z.add(previous, lr * omega)
     d.copy_to(previous)
     z.add(previous, -lr * (1 + omega))
 
 
-def _unconstrained(block: Block, d: Direction, geometry: Euclidean) -> None:
-    add_optimistic_step(block, d, block.lr, float(block.group["optimism"]))
+def _unconstrained(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
+    add_optimistic_step(block, d, block.lr, block.number("optimism"))
 
 
-def _constrained(block: Block, d: Direction, geometry: Euclidean) -> None:
-    """ẑ⁺ = M(ẑ, d, η), z⁺ = M(ẑ⁺, d, ωη), with ẑ kept in the geometry's mirror coordinates."""
-    z, center = block.point, block.state[_BUFFER[type(geometry)]]
-    lr, omega = block.lr, float(block.group["optimism"])
-    d = d.reusable()
-    if not block.saved:
-        center.assign(z)
-        geometry.to_mirror(center)
-    if block.saved or not omega:
-        d.add_to(center, -lr)
-        geometry.settle(center, lr)
+def _constrained(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
+    """ẑ⁺ = M(ẑ, d, η), z⁺ = M(ẑ⁺, d, ωη). The first step is ẑ⁺ = z, z⁺ = M(z, d, η)."""
+    z, d, omega = block.point, d.reusable(), block.number("optimism")
+    center = geometry.center()
     z.assign(center)
-    if omega:
-        lead = lr * omega if block.saved else lr  # the first step is ẑ⁺ = z, z⁺ = M(z, d, η)
-        d.add_to(z, -lead)
-        geometry.settle(z, lead)
+    geometry.mirror_step(z, d, block.lr)
+    center.assign(z, when=block.saved + (omega == 0))
+    if may_be_nonzero(lead := omega * block.saved):
+        geometry.mirror_step(z, d, block.lr * lead)
     geometry.from_mirror(z)
 
 
-_BUFFER = {Euclidean: "previous", Proximal: "center", Entropic: "log_center"}
-
-
-def _update(block: Block, d: Direction, geometry: Euclidean) -> None:
+def _update(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
     (_unconstrained if geometry.prox is None else _constrained)(block, d, geometry)
 
 
 class _OptimisticScheme(Scheme):
-    def _buffer(self, group: Group) -> str:
-        return _BUFFER[geometry_of(self._prox(group))]
+    _can_be_captured = True
 
-    def _take_stage(self, stage: int, skip: bool) -> bool:
-        if not skip:
-            self._sweep(_update)
+    def _memory(self, group: Group) -> tuple[str, ...]:
+        prox = self._prox(group)
+        return ("previous",) if prox is None else geometry_of(prox).center_buffers
+
+    def _only_adds(self, group: Group) -> bool:
+        return self._prox(group) is None
+
+    def _take_stage(self, stage: int, sweep: Sweep) -> bool:
+        sweep.apply(_update)
         return True
-
-    def _follow_jump(self, param: Tensor, target: Tensor) -> None:
-        # The next iterate is built from ẑ alone, which would undo a jump that left ẑ behind.
-        entry = self.state.get(param, {})
-        if "center" in entry:
-            entry["center"].add_(target - param)
-        elif "log_center" in entry:
-            shift = (target.log() - param.to(target.dtype).log()).nan_to_num(0.0, 0.0, 0.0)
-            entry["log_center"].add_(shift)
 
 
 class OptimisticGDA(_OptimisticScheme):
@@ -79,7 +65,7 @@ class OptimisticGDA(_OptimisticScheme):
 
     Args:
         optimism: ω. With 0 this is (projected) gradient descent-ascent from the first step on.
-        params, lr, weight_decay, maximize, prox, check_finite: see `ExtraGradient`.
+        The others: see `ExtraGradient`.
 
     Example:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
@@ -99,13 +85,17 @@ class OptimisticGDA(_OptimisticScheme):
     def __init__(
         self,
         params: Params,
-        lr: Scalar,
+        lr: Scalar = 1e-3,
         *,
         optimism: float = 1.0,
         weight_decay: float = 0,
         maximize: bool = False,
         prox: Prox | None = None,
         check_finite: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
     ) -> None:
         super().__init__(
             params,
@@ -115,6 +105,10 @@ class OptimisticGDA(_OptimisticScheme):
             maximize=maximize,
             prox=prox,
             check_finite=check_finite,
+            foreach=foreach,
+            capturable=capturable,
+            differentiable=differentiable,
+            fused=fused,
         )
 
 
@@ -137,14 +131,18 @@ class OptimisticAdam(_OptimisticScheme):
         lr: Scalar = 1e-3,
         betas: tuple[float, float] = (0.3, 0.999),
         eps: float = 1e-8,
-        *,
-        optimism: float = 1.0,
         weight_decay: float = 0,
         amsgrad: bool = False,
+        *,
+        optimism: float = 1.0,
         decoupled_weight_decay: bool = False,
         maximize: bool = False,
         prox: Prox | None = None,
         check_finite: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
     ) -> None:
         super().__init__(
             params,
@@ -158,6 +156,10 @@ class OptimisticAdam(_OptimisticScheme):
             maximize=maximize,
             prox=prox,
             check_finite=check_finite,
+            foreach=foreach,
+            capturable=capturable,
+            differentiable=differentiable,
+            fused=fused,
         )
 
 
@@ -170,7 +172,7 @@ class OptimisticMWU(_OptimisticScheme):
 
     Args:
         dim: the dimension along which the weights, all positive at the start, sum to 1.
-        params, lr, optimism, maximize, check_finite: see `OptimisticGDA`.
+        The others: see `OptimisticGDA`.
 
     Wei, Lee, Zhang and Luo (2021).
     """
@@ -180,15 +182,22 @@ class OptimisticMWU(_OptimisticScheme):
     def __init__(
         self,
         params: Params,
-        lr: Scalar,
+        lr: Scalar = 1e-3,
         *,
         dim: int = -1,
         optimism: float = 1.0,
         maximize: bool = False,
         check_finite: bool = False,
+        capturable: bool = False,
     ) -> None:
         super().__init__(
-            params, lr=lr, dim=dim, optimism=optimism, maximize=maximize, check_finite=check_finite
+            params,
+            lr=lr,
+            dim=dim,
+            optimism=optimism,
+            maximize=maximize,
+            check_finite=check_finite,
+            capturable=capturable,
         )
 
     def _check_group(self, group: Group) -> None:
@@ -197,6 +206,7 @@ class OptimisticMWU(_OptimisticScheme):
                 "OptimisticMWU takes no prox; to mix geometries, use OptimisticGDA with "
                 "prox=EntropicSimplex() in the groups that are probability vectors"
             )
+        super()._check_group(group)
 
     def _prox(self, group: Group) -> Any:
         return EntropicSimplex(group["dim"])

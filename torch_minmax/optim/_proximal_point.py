@@ -1,8 +1,13 @@
 """The proximal point method: the implicit step that the other methods approximate."""
 
-from .._engine import checks, hooks
+from torch import Tensor
+
+from .. import _checks as checks
+from .._engine import user_maps
+from .._engine.parameters import parameters_of
 from .._engine.scheme import Scheme
-from .._engine.types import Group, Params, Resolvent, Scalar
+from .._engine.sweep import Sweep
+from .._types import Group, Params, Resolvent, Scalar
 
 
 class ProximalPoint(Scheme):
@@ -31,15 +36,18 @@ class ProximalPoint(Scheme):
     _method = "ProximalPoint"
     _attributes = ("_resolvent",)
 
-    def __init__(self, params: Params, lr: Scalar, *, resolvent: Resolvent) -> None:
+    def __init__(self, params: Params, lr: Scalar = 1e-3, *, resolvent: Resolvent) -> None:
         checks.function("resolvent", resolvent)
         self._resolvent = resolvent
         super().__init__(params, lr=lr)
 
-    def _take_stage(self, stage: int, skip: bool) -> bool:
-        if not skip:
-            lr = hooks.common_lr(self.param_groups, "the groups of ProximalPoint")
-            hooks.replace(self._parameters(), lambda zs: self._resolvent(zs, lr), "resolvent")
+    def _check_stage(self, stage: int, sweep: Sweep) -> None:
+        self._check_all_parameters()
+
+    def _take_stage(self, stage: int, sweep: Sweep) -> bool:
+        if not sweep.skipped:
+            lr = user_maps.common_lr(self.param_groups, "the groups of ProximalPoint")
+            user_maps.replace(parameters_of(self), lambda zs: self._resolvent(zs, lr), "resolvent")
             for group in self.param_groups:
                 for param in group["params"]:
                     self._allocate(group, param)
@@ -51,8 +59,9 @@ class ProximalPoint(Scheme):
                 "ProximalPoint takes no prox or weight_decay; put them into the resolvent"
             )
 
-    def _buffer(self, group: Group) -> None:
-        return None
+    def _constrain(self, points: dict[Tensor, Tensor], step: float) -> None:
+        params = parameters_of(self)
+        user_maps.constrain(points, params, lambda zs: self._resolvent(zs, step), "resolvent")
 
     def _couples_parameters(self) -> bool:
         return True

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine.types import Scalar
-from .._engine.vector import working_dtype
+from .._tensors import working_dtype
+from .._types import Scalar
 
 
 class Operator:

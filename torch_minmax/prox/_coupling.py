@@ -8,9 +8,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._engine import checks
-from .._engine.sharding import norm
-from .._engine.types import CouplingProx, Prox
+from .. import _checks as checks
+from .._tensors import norm
+from .._types import CouplingProx, Prox
 from ._entropic import EntropicSimplex
 
 Objective = Callable[[list[Tensor], list[Tensor]], Tensor]

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._engine import checks
-from .._engine.types import Scalar
+from .. import _checks as checks
+from .._types import Scalar
 from ._base import Operator, check_dim
 
 
@@ -33,4 +33,12 @@ class EntropicSimplex(Operator):
                 f"the entropic geometry needs {name} to start inside the simplex: positive, since "
                 f"a zero weight never moves, and summing to 1 along dim {self.dim}; "
                 "start from uniform weights, or from a softmax"
+            )
+
+    def _check_weights(self, point: Tensor, name: str) -> None:
+        """What a later step needs. It normalises, and a weight may have underflowed to zero."""
+        if point.numel() and (point.min() < 0 or (point.sum(self.dim) == 0).any()):
+            raise ValueError(
+                f"the entropic geometry needs {name} to hold weights, but it was given a negative "
+                f"one, or only zeros along dim {self.dim}; set it to positive weights that sum to 1"
             )

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._engine import checks
-from .._engine.types import Prox, Scalar
+from .. import _checks as checks
+from .._types import Prox, Scalar
 from ._base import Operator, check_dim, is_elementwise, safe_norm
 from ._entropic import EntropicSimplex
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._engine.flat import flatten, unflatten
-from .._engine.types import Resolvent
+from .._tensors import flatten, unflatten
+from .._types import Resolvent
 from ._base import Constant
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine import checks
-from .._engine.types import Scalar
+from .. import _checks as checks
+from .._types import Scalar
 from ._base import Constant, Operator, safe_norm
 
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._engine import checks
-from .._engine.types import Scalar
+from .. import _checks as checks
+from .._types import Scalar
 from ._base import Constant, Operator, check_dim
 from ._sets import Ball, bounds, broadcast, matching_normal
 

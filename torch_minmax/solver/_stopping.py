@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .problem import FlatProblem
-from .search import Search
-from .secants import length
+from .._engine.closure_field import FlatProblem
+from ._search import Search
+from ._secants import length
 
 REASONS = {
     "converged": "the residual is at most tol",

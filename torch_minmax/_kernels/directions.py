@@ -6,9 +6,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .blocks import Block
-from .types import Group, Scalar
-from .vector import Vector
+from .._types import Group, Scalar
+from .blocks import ParameterBlock
+from .vector import Vector, may_be_nonzero
 
 
 class Direction(Protocol):
@@ -26,27 +26,26 @@ class Direction(Protocol):
 
 @dataclass
 class Stored:
-    """d = ±values. The sign stays apart so that gradients are never written into."""
+    """d = sign·values. The sign stays apart so that gradients are never written into."""
 
     values: Vector
-    negated: bool = False
+    sign: Scalar = 1.0
 
     def add_to(self, target: Vector, alpha: Scalar, base: Vector | None = None) -> None:
-        target.add(self.values, -alpha if self.negated else alpha, base)
+        target.add(self.values, alpha * self.sign, base)
 
     def copy_to(self, target: Vector) -> None:
         target.assign(self.values)
-        if self.negated:
-            torch._foreach_neg_(target)
+        target.scale(self.sign)
 
     def reusable(self) -> "Stored":
         return self
 
 
-def _field(block: Block, weight_decay: float) -> Stored:
+def _field(block: ParameterBlock, weight_decay: Scalar) -> Stored:
     """F = ±gradient + weight_decay * z"""
-    gradient = Stored(block.gradient, bool(block.group["maximize"]))
-    if not weight_decay:
+    gradient = Stored(block.gradient, block.number("sign"))
+    if not may_be_nonzero(weight_decay):
         return gradient
     field = block.scratch.like("field", block.point)
     gradient.copy_to(field)
@@ -62,12 +61,12 @@ class Plain:
     def buffers(self, group: Group) -> tuple[str, ...]:
         return ("momentum_buffer",) if group.get("momentum") else ()
 
-    def __call__(self, block: Block) -> Direction:
-        field = _field(block, float(block.group.get("weight_decay", 0)))
+    def __call__(self, block: ParameterBlock) -> Direction:
+        field = _field(block, block.number("weight_decay"))
         if "momentum_buffer" not in block.state:
             return field
         velocity = block.state["momentum_buffer"]
-        velocity.scale(float(block.group["momentum"]))
+        velocity.scale(block.number("momentum"))
         field.add_to(velocity, 1.0)
         return Stored(velocity)
 
@@ -80,27 +79,30 @@ class Adam(Plain):
     def buffers(self, group: Group) -> tuple[str, ...]:
         return ("exp_avg", "exp_avg_sq", *(["max_exp_avg_sq"] if group["amsgrad"] else []))
 
-    def __call__(self, block: Block) -> Direction:
-        decay = float(block.group["weight_decay"])
+    def __call__(self, block: ParameterBlock) -> Direction:
+        decay = block.number("weight_decay")
         decoupled = block.group["decoupled_weight_decay"]
         field = _field(block, 0.0 if decoupled else decay)
-        steps = [entry["step"] for entry in block.entries]
-        # The kernel walks raw memory, so all its tensors must be laid out alike.
-        fusable = block.contiguous and block.point[0].device.type in ("cpu", "cuda")
-        direction: Direction = (_FusedAdam if fusable else _portable_adam)(block, field, steps)
-        if decoupled and decay:
+        numbers = [block.number(name) for name in ("beta1", "beta2", "eps")]
+        # torch's kernel walks raw memory, so all its tensors must be laid out alike.
+        stock = block.contiguous and block.device.type in ("cpu", "cuda")
+        stock = stock and not any(isinstance(number, Tensor) for number in numbers)
+        direction: Direction = (_StockAdam if stock else _adam)(block, field, *numbers)
+        if decoupled and may_be_nonzero(decay):
             direction = direction.reusable()
             direction.values.add(block.point, decay)
         return direction
 
 
 @dataclass
-class _FusedAdam:
-    """Advances the moments in the same pass over memory that uses the direction."""
+class _StockAdam:
+    """torch's fused kernel, which advances the moments in the pass that uses the direction."""
 
-    block: Block
+    block: ParameterBlock
     field: Stored
-    steps: list[Tensor]
+    beta1: Any
+    beta2: Any
+    eps: Any
 
     def add_to(self, target: Vector, alpha: Scalar, base: Vector | None = None) -> None:
         if base is not None:
@@ -128,34 +130,35 @@ class _FusedAdam:
             state["exp_avg"],
             state["exp_avg_sq"],
             state.get("max_exp_avg_sq", []),
-            self.steps,
+            self.block.steps,
             lr=lr,
-            beta1=float(group["betas"][0]),
-            beta2=float(group["betas"][1]),
+            beta1=self.beta1,
+            beta2=self.beta2,
             weight_decay=weight_decay,
-            eps=float(group["eps"]),
+            eps=self.eps,
             amsgrad=bool(group["amsgrad"]),
-            maximize=self.field.negated,
+            maximize=self.field.sign < 0,
         )
 
 
-def _portable_adam(block: Block, field: Stored, steps: list[Tensor]) -> Stored:
-    beta1, beta2 = map(float, block.group["betas"])
+def _adam(
+    block: ParameterBlock, field: Stored, beta1: Scalar, beta2: Scalar, eps: Scalar
+) -> Stored:
     mean, square = block.state["exp_avg"], block.state["exp_avg_sq"]
     mean.scale(beta1)
     field.add_to(mean, 1 - beta1)
+    values = block.scratch.copy("direction", field.values)
+    torch._foreach_mul_(values, field.values)
     square.scale(beta2)
-    torch._foreach_addcmul_(square, field.values, field.values, 1 - beta2)
+    square.add(values, 1 - beta2)
     if block.group["amsgrad"]:
         torch._foreach_maximum_(block.state["max_exp_avg_sq"], square)
         square = block.state["max_exp_avg_sq"]
 
-    counts = [step.to(mean[0].dtype) for step in steps]
-    values = block.scratch.copy("direction", square)
-    torch._foreach_div_(values, [1 - beta2**count for count in counts])
-    torch._foreach_sqrt_(values)
-    torch._foreach_add_(values, float(block.group["eps"]))
-    torch._foreach_mul_(values, [1 - beta1**count for count in counts])
-    for numerator, denominator in zip(mean, values, strict=True):
-        torch.div(numerator, denominator, out=denominator)
+    for out, m, v, of_mean, of_square in zip(
+        values, mean, square, *block.bias_corrections(), strict=True
+    ):
+        # m̂ / (√v̂ + eps), arranged so that each entry needs one root and one division
+        root = of_square.sqrt()
+        out.copy_(v).sqrt_().add_(eps * root).reciprocal_().mul_(m).mul_(root / of_mean)
     return Stored(values)

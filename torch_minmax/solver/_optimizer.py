@@ -7,14 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._engine import checkpoint, checks, frameworks
-from ..._engine.base import StagedOptimizer
-from ..._engine.flat import flatten, unflatten
-from ..._engine.sharding import whole
-from ..._engine.types import Closure, Group, Params, Prox
-from ...prox import EntropicSimplex
-from .problem import FlatProblem
-from .search import Iteration, Search
+from .._engine import checkpoint
+from .._engine.base import StagedOptimizer
+from .._engine.closure_field import FlatProblem
+from .._engine.parameters import check_gradient
+from .._interop import scaler, wrappers
+from .._interop.sharding import whole
+from .._tensors import flatten, unflatten
+from .._types import Closure, Group, Params, Prox
+from ..prox import EntropicSimplex
+from ._search import Iteration, Search
 
 _KEYS = [field.name for field in fields(Search)]
 
@@ -60,21 +62,23 @@ class AutoExtraGradient(StagedOptimizer):
     def _couples_parameters(self) -> bool:
         return True
 
-    def _advance(self, stage: int, overflow: bool) -> bool:
+    def _advance(self, stage: int, gradients: scaler.Unscaled) -> bool:
         raise RuntimeError("AutoExtraGradient chooses where to evaluate; call step(closure)")
 
     @torch.no_grad()
     def _finish_iteration(self, closure: Closure) -> Any:
-        checks.function("closure", closure)
-        frameworks.refuse_lightning_accumulation(closure)
-        if hasattr(self, "found_inf"):
+        self._check_all_parameters()
+        wrappers.refuse_lightning_accumulation(closure)
+        if scaler.is_active(self):
             raise RuntimeError("AutoExtraGradient needs exact gradients; use it without GradScaler")
         losses = []
 
         def call() -> Any:
             with torch.enable_grad():
                 losses.append(closure())
-            self._check_gradients()
+            for group in self.param_groups:
+                for param in group["params"]:
+                    check_gradient(self, group, param)
             return losses[-1]
 
         problem = FlatProblem(self.param_groups, call)
@@ -83,7 +87,7 @@ class AutoExtraGradient(StagedOptimizer):
             search = self._resumed(problem, start) or self._begun(problem, start)
             if self._observers:
                 problem.show(*search.point())
-                self._announce(0)
+                self._announce_stage(0)
             Iteration(search, problem).run()
         except BaseException:
             problem.write(start)
@@ -91,9 +95,8 @@ class AutoExtraGradient(StagedOptimizer):
         problem.show(*search.point())
         self._store(problem, search)
         for stage in range(1, len(losses)):
-            self._announce(stage)
-        for observer in self._observers:
-            observer._after_iteration(len(losses))
+            self._announce_stage(stage)
+        self._announce_iterate(len(losses))
         return losses[0] if losses else None
 
     def _begun(self, problem: FlatProblem, start: Tensor) -> Search:

@@ -7,15 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._engine import geometry
-from ..._engine.flat import flatten, unflatten
-from ..._engine.sharding import placed_like, whole, write
-from ..._engine.types import Group
-from .secants import length
-
-
-def _in_process_group() -> bool:
-    return torch.distributed.is_available() and torch.distributed.is_initialized()
+from .._checks import apply_prox
+from .._interop.sharding import in_process_group, placed_like, whole, write
+from .._tensors import flatten, length, unflatten
+from .._types import Group
 
 
 class FlatProblem:
@@ -62,7 +57,7 @@ class FlatProblem:
         loss = self._call()
         self.evaluations += 1
         # Under DDP each rank has its own loss, and all must decide alike.
-        judged = isinstance(loss, Tensor | float) and not _in_process_group()
+        judged = isinstance(loss, Tensor | float) and not in_process_group()
         field = None if judged and not torch.as_tensor(loss).isfinite().all() else self._field()
         if field is None or not math.isfinite(length(field)):
             self.failures += 1
@@ -86,5 +81,5 @@ class FlatProblem:
         ):
             if group["prox"] is not None:
                 for param, part in zip(params, unflatten(own, params), strict=True):
-                    part.copy_(geometry.apply(group["prox"], part.to(param.dtype), step))
+                    part.copy_(apply_prox(group["prox"], part.to(param.dtype), step))
         return z

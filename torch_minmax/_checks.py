@@ -3,13 +3,13 @@
 import importlib
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 _COMPARISONS = {
     "at least": operator.ge,
@@ -19,10 +19,29 @@ _COMPARISONS = {
 }
 
 
+def plain(value: Any) -> Any:
+    """A setting in built-in types, which `torch.load(weights_only=True)` accepts.
+
+    NumPy and config libraries have their own numbers, strings and containers.
+    """
+    if isinstance(value, Tensor | bool | bytes) or callable(value):
+        return value
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, str):
+        return str.__str__(value)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, Mapping):
+        return {plain(key): plain(item) for key, item in value.items()}
+    if isinstance(value, Sequence):
+        return (list if type(value) is list else tuple)(map(plain, value))
+    return value
+
+
 def number(name: str, value: Any, **bounds: float) -> float:
     """Return `value` as a finite float within `at_least`, `above`, `at_most` and `below`."""
-    if isinstance(value, Tensor) and value.numel() == 1:
-        value = value.item()
+    value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else plain(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     limits = {key.replace("_", " "): bound for key, bound in bounds.items()}
@@ -34,6 +53,7 @@ def number(name: str, value: Any, **bounds: float) -> float:
 
 def integer(name: str, value: Any, at_least: float = -math.inf) -> int:
     """Return `value` as an int that is no smaller than `at_least`."""
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if not isinstance(value, Integral):
@@ -65,6 +85,17 @@ def _flag(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be True or False, got {value!r}")
 
 
+def _optional_flag(name: str, value: Any) -> None:
+    if value is not None:
+        _flag(name, value)
+
+
+def _unsupported(remedy: str, name: str, value: Any) -> None:
+    """For a setting of `torch.optim` that would otherwise be ignored."""
+    if value:
+        raise ValueError(f"{name} is not supported, got {value!r}; {remedy}")
+
+
 def _betas(name: str, value: Any) -> None:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise ValueError(f"{name} must be a pair such as (0.5, 0.999), got {value!r}")
@@ -89,7 +120,10 @@ _RULES: dict[str, Callable[[str, Any], object]] = {
         partial(number, at_least=0),
     ),
     **dict.fromkeys(("amsgrad", "check_finite", "decoupled_weight_decay", "maximize"), _flag),
+    **dict.fromkeys(("capturable", "foreach", "fused"), _optional_flag),
+    **dict.fromkeys(("dampening", "nesterov"), partial(_unsupported, "use plain momentum")),
     "betas": _betas,
+    "differentiable": partial(_unsupported, "steps run without autograd, so leave it False"),
     "dim": integer,
     "history": partial(integer, at_least=0),
     "inner_steps": partial(integer, at_least=1),
@@ -101,11 +135,28 @@ _RULES: dict[str, Callable[[str, Any], object]] = {
 }
 
 
-def hyperparameters(values: Mapping[str, Any], where: str = "") -> None:
-    """Check every entry of `values` that is one of the package's hyper-parameters."""
-    for name, value in values.items():
-        if name in _RULES:
-            _RULES[name](name + where, value)
+def hyperparameters(values: Mapping[str, Any], where: str = "") -> dict[str, Any]:
+    """The entries of `values` that are hyper-parameters of the package, checked and plain."""
+    known = {name: plain(value) for name, value in values.items() if name in _RULES}
+    for name, value in known.items():
+        _RULES[name](name + where, value)
+    return known
+
+
+def tensors_of(player: Any, name: str) -> list[Tensor]:
+    """The tensors in whatever a user passes as a player."""
+    if isinstance(player, nn.Module):
+        player = player.parameters()
+    listed = isinstance(player, Iterable) and not isinstance(player, Tensor)
+    tensors = list(player) if listed else [player]
+    if not all(isinstance(tensor, Tensor) for tensor in tensors):
+        raise TypeError(f"{name} must be a module, a tensor or an iterable of tensors")
+    if not tensors:
+        raise ValueError(
+            f"{name} has no parameters; an iterator such as module.parameters() can be read only "
+            "once, so pass the module or a list"
+        )
+    return tensors
 
 
 def returned_point(source: str, result: Any, like: Tensor) -> Tensor:
@@ -121,6 +172,10 @@ def returned_point(source: str, result: Any, like: Tensor) -> Tensor:
             f"{tuple(like.shape)}; it must keep the shape"
         )
     return result
+
+
+def apply_prox(prox: Any, point: Tensor, step: Any) -> Tensor:
+    return returned_point("prox", prox(point, step), point)
 
 
 def returned_points(source: str, result: Any, like: list[Tensor]) -> list[Tensor]:

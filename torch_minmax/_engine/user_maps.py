@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from . import checks
-from .sharding import whole, write
-from .types import Group
+from .. import _checks as checks
+from .._interop.sharding import whole, write
+from .._types import Group
 
 
 def copies(params: list[Tensor]) -> list[Tensor]:
@@ -20,6 +20,20 @@ def replace(params: list[Tensor], hook: Callable[[list[Tensor]], Any], name: str
     points = checks.returned_points(name, hook(copies(params)), params)
     for param, point in zip(params, points, strict=True):
         write(param, point)
+
+
+def constrain(
+    points: dict[Tensor, Tensor],
+    params: list[Tensor],
+    hook: Callable[[list[Tensor]], Any],
+    name: str,
+) -> None:
+    """`replace`, on the values that `points` holds for `params`."""
+    values = [points[param].to(param.dtype, copy=True) for param in params]
+    replace(values, hook, name)
+    for param, value in zip(params, values, strict=True):
+        # A value that the hook left alone keeps the digits that its parameter cannot hold.
+        points[param] = points[param].where(points[param].to(param.dtype) == value, value)
 
 
 def common_lr(groups: list[Group], who: str) -> float:

@@ -17,7 +17,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .secants import Secants, length
+from ._secants import Secants, length
 
 STEP_MARGIN = 0.9  # the step aims at this share of ‖w − z‖ / ‖F(w) − F(z)‖
 MAX_REJECTIONS = 25

@@ -6,22 +6,21 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._checks import apply_prox
+from .._interop.scaler import remaining_scale
+from .._interop.sharding import norm, whole
+from .._tensors import wide_copy
+from .._types import Group
 from ..prox import EntropicSimplex, Simplex
-from .follower import method_of
-from .geometry import apply
-from .sharding import norm, whole
-from .types import Group
-from .vector import wide_copy
+from .companion import method_of
 
 
 def field_of(optimizer: Optimizer, group: Group) -> Iterator[tuple[Tensor, Tensor]]:
     """Pairs of a parameter that has a gradient and a new tensor with its part of F."""
-    # A stock fused optimizer is called with its gradients still scaled.
-    scale = None if method_of(optimizer) is optimizer else getattr(optimizer, "grad_scale", None)
     for param in group["params"]:
         if param.grad is not None:
             field = wide_copy(param.grad.to_dense() if param.grad.is_sparse else param.grad)
-            if scale is not None:
+            if (scale := remaining_scale(optimizer, param.grad)) is not None:
                 field.div_(scale.item())
             if group.get("maximize"):
                 field.neg_()
@@ -42,4 +41,4 @@ def residual_of(
     if isinstance(prox, EntropicSimplex):  # its own step vanishes at every vertex, solution or not
         prox = Simplex(prox.dim)
     points = ((whole(param.detach()), whole(field)) for param, field in pairs)
-    return norm(z - apply(prox, (z - step * field).to(z.dtype), step) for z, field in points)
+    return norm(z - apply_prox(prox, (z - step * field).to(z.dtype), step) for z, field in points)

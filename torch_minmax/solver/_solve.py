@@ -9,13 +9,13 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
-from ._engine import checks
-from ._engine.players import tensors_of
-from ._engine.types import Group, Player, Prox
-from .optim._auto.optimizer import AutoExtraGradient
-from .optim._auto.problem import FlatProblem
-from .optim._auto.search import Iteration, NoStepFound, Search
-from .optim._auto.stopping import REASONS, Judge, Stop
+from .. import _checks as checks
+from .._checks import tensors_of
+from .._engine.closure_field import FlatProblem
+from .._types import Group, Player, Prox
+from ._optimizer import AutoExtraGradient
+from ._search import Iteration, NoStepFound, Search
+from ._stopping import REASONS, Judge, Stop
 
 __all__ = ["SolveResult", "solve"]
 

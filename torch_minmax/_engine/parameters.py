@@ -1,0 +1,142 @@
+"""What must hold of parameters and gradients before a stage. Each refusal changes nothing."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+from torch.optim import Optimizer
+
+from .._interop.sharding import are_ordinary, local, norm
+from .._types import Group
+
+
+def parameters_of(optimizer: Optimizer) -> list[Tensor]:
+    return [param for group in optimizer.param_groups for param in group["params"]]
+
+
+def name_of(optimizer: Optimizer, param: Tensor) -> str:
+    for position, group in enumerate(optimizer.param_groups):
+        for index, other in enumerate(group["params"]):
+            if other is param and index < len(group.get("param_names", ())):
+                return f"parameter {group['param_names'][index]!r}"
+            if other is param:
+                return f"parameter {index} of group {group.get('name', position)!r}"
+    return "a parameter"
+
+
+def check_gradient(optimizer: Optimizer, group: Group, param: Tensor) -> None:
+    gradient = param.grad
+    if gradient is None:
+        return
+    if gradient.layout is not torch.strided:
+        raise RuntimeError(
+            f"{name_of(optimizer, param)} has a sparse gradient, which torch_minmax does not "
+            "take; build the layer with sparse=False"
+        )
+    found, wanted = ((tuple(t.shape), t.device, t.is_complex()) for t in (gradient, param))
+    if found != wanted:
+        raise RuntimeError(
+            f"{name_of(optimizer, param)} has shape {wanted[0]} on {wanted[1]}, and its gradient "
+            f"{found[0]} on {found[1]}; call zero_grad() and backward() after changing a parameter"
+        )
+    if group.get("check_finite") and norm([(~gradient.isfinite()).float()]):
+        raise FloatingPointError(
+            f"the gradient of {name_of(optimizer, param)} is not finite, so it was not used; "
+            "check the loss and its inputs, or lower lr"
+        )
+
+
+def check_state(optimizer: Optimizer, param: Tensor, buffers: Iterable[tuple[str, Any]]) -> None:
+    for key, buffer in buffers:
+        if buffer is not None and buffer.shape != param.shape:
+            raise RuntimeError(
+                f"{name_of(optimizer, param)} has shape {tuple(param.shape)} and its state "
+                f"{key!r} has {tuple(buffer.shape)}; after resizing a parameter, resize all of "
+                "its state alike, or start it afresh with `del optimizer.state[param]`"
+            )
+
+
+def refuse_lazy(optimizer: Optimizer, params: list[Tensor]) -> None:
+    for param in filter(is_lazy, params):
+        raise RuntimeError(
+            f"{name_of(optimizer, param)} belongs to a lazy layer and has no shape yet; run the "
+            "model once, or load its state_dict, first"
+        )
+
+
+class SharedMemory:
+    """Finds parameters that overlap in memory. It looks again only when an address changes."""
+
+    def __init__(self) -> None:
+        self._addresses: list[int] = []
+        self._pairs: list[tuple[Tensor, Tensor]] = []
+
+    def pairs(self, params: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
+        tensors = params
+        if not are_ordinary(params):
+            params = [p for p in params if not is_lazy(p) and _has_memory(local(p))]
+            tensors = [local(param) for param in params]
+        addresses = [*map(Tensor.data_ptr, tensors), *map(id, params)]
+        if addresses != self._addresses:
+            self._addresses = addresses
+            self._pairs = [(params[i], params[j]) for i, j in _overlaps(tensors)]
+        return self._pairs
+
+
+def _has_memory(tensor: Tensor) -> bool:
+    return are_ordinary([tensor]) or type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+
+
+def _overlaps(tensors: list[Tensor]) -> Iterable[tuple[int, int]]:
+    spans = []
+    for index, tensor in enumerate(tensors):
+        if tensor.numel() and not tensor.is_meta:
+            last = sum(
+                (n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True)
+            )
+            start = tensor.data_ptr()
+            spans.append((start, start + (last + 1) * tensor.element_size(), index))
+    reaching: list[tuple[int, int]] = []
+    for start, end, index in sorted(spans):
+        reaching = [(stop, other) for stop, other in reaching if stop > start]
+        for _, other in reaching:
+            first, second = tensors[other], tensors[index]
+            if first.device == second.device and _share_an_entry(first, second):
+                yield other, index
+        reaching.append((end, index))
+
+
+def _share_an_entry(first: Tensor, second: Tensor) -> bool:
+    """Views such as the columns of one matrix lie among each other and share nothing."""
+    if first.is_contiguous() and second.is_contiguous():
+        return True
+    return bool(torch.isin(_addresses(first), _addresses(second)).any())
+
+
+def _addresses(tensor: Tensor) -> Tensor:
+    result = torch.tensor(tensor.data_ptr(), device="cpu")
+    for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
+        result = result[..., None] + torch.arange(size, device="cpu") * stride * tensor.itemsize
+    return result
+
+
+def refuse_shared(optimizer: Optimizer, first: Tensor, second: Tensor) -> None:
+    raise RuntimeError(
+        f"{name_of(optimizer, first)} and {name_of(optimizer, second)} share memory, so one's "
+        "update would overwrite the other's; tie weights as `b.weight = a.weight`, which makes "
+        "them one parameter, and build the optimizer afterwards"
+    )
+
+
+def warn_of_different_losses(optimizer: Optimizer, param: Tensor) -> None:
+    warnings.warn(
+        f"{name_of(optimizer, param)} has a gradient at only some stages of an iteration of "
+        f"{type(optimizer).__name__}. Successive step() calls are the stages of one iteration: "
+        "all must see the same loss, and only the last moves a parameter for good. Add the losses "
+        "up and step once, give each player its own optimizer, or use OptimisticAdam",
+        RuntimeWarning,
+        stacklevel=2,
+    )

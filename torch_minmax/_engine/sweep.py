@@ -1,0 +1,176 @@
+"""One stage's pass over the parameters: check them all, then apply a rule to them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from operator import attrgetter, itemgetter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._interop import sharding
+from .._interop.scaler import Unscaled
+from .._kernels.blocks import WRITTEN, Operands, blocks
+from .._kernels.geometry import Rule, geometry_of
+from .._kernels.vector import count
+from .._tensors import working_dtype
+from .._types import Group
+from ..prox._base import is_elementwise
+from ..prox._entropic import EntropicSimplex
+from .parameters import check_gradient, check_state, name_of, refuse_shared
+
+_signature = attrgetter("shape", "dtype", "device")
+
+
+@dataclass
+class Members:
+    """A group's parameters that have a gradient, and their state."""
+
+    group: Group
+    params: list[Tensor]
+    entries: list[dict[str, Any]]
+    # Points, gradients and buffers; None if some state must first be made or cast.
+    columns: list[list[Tensor]] | None
+
+
+class Sweep:
+    """Building it refuses all that can be foreseen, and changes nothing."""
+
+    def __init__(self, scheme: Any, gradients: Unscaled) -> None:
+        self._scheme, self._half_scale = scheme, gradients.half_scale
+        self.skipped = gradients.overflowed
+        self.idle: list[Tensor] = []  # the parameters that take no part
+        self.members = [self._checked(group) for group in scheme.param_groups]
+        self._aliased = self._check_memory()
+
+    def apply(
+        self, rule: Rule, groups: Iterable[Group] | None = None, guarded: bool = False
+    ) -> None:
+        """Update every parameter that has a gradient, in all groups or in these.
+
+        Groups whose prox can fail go first and under a guard, so a failure changes nothing;
+        `guarded` says that the caller has one already.
+        """
+        scheme = self._scheme
+        chosen = set(map(id, scheme.param_groups if groups is None else groups))
+        work = [
+            members for members in self.members if members.params and id(members.group) in chosen
+        ]
+        safe: list[Members] = []
+        fallible: list[Members] = []
+        for members in work:
+            (safe if guarded or is_elementwise(scheme._prox(members.group)) else fallible).append(
+                members
+            )
+        if fallible:
+            with scheme._rollback.guard([p for m in fallible for p in m.params], scheme.state):
+                for members in fallible:
+                    self._update(rule, members)
+        for members in safe:
+            self._update(rule, members)
+
+    # Checks.
+
+    def _checked(self, group: Group) -> Members:
+        scheme, params = self._scheme, []
+        for param in group["params"]:
+            (self.idle if self.skipped or param.grad is None else params).append(param)
+        entries = [scheme.state.get(param, {}) for param in params]
+        members = Members(group, params, entries, self._columns(group, params, entries))
+        if members.columns is None or group.get("check_finite"):
+            for param, entry in zip(params, entries, strict=True):
+                check_gradient(scheme, group, param)
+                check_state(scheme, param, ((n, entry.get(n)) for n in scheme._buffers(group)))
+        if scheme._prox(group) is not None:
+            self._check_prox(members)
+        return members
+
+    def _columns(
+        self, group: Group, params: list[Tensor], entries: list[dict[str, Any]]
+    ) -> list[list[Tensor]] | None:
+        """The tensors of an update, if they all agree with their parameters."""
+        names = self._scheme._buffers(group)
+        if not all(entries):
+            return None
+        try:
+            buffers = [list(map(itemgetter(name), entries)) for name in names]
+        except KeyError:
+            return None
+        gradients = list(map(attrgetter("grad"), params))
+        own = wide = list(map(_signature, params))
+        if any(working_dtype(dtype) != dtype for dtype in set(map(itemgetter(1), own))):
+            wide = [(shape, working_dtype(dtype), device) for shape, dtype, device in own]
+        if set(map(attrgetter("layout"), gradients)) - {torch.strided}:
+            return None
+        for name, column in zip((WRITTEN, *names), (gradients, *buffers), strict=True):
+            if list(map(_signature, column)) != (own if name == WRITTEN else wide):
+                return None
+        return [params, gradients, *buffers]
+
+    def _check_prox(self, members: Members) -> None:
+        scheme, group = self._scheme, members.group
+        prox = scheme._prox(group)
+        flattened = not is_elementwise(prox) and scheme._original_groups.is_flattened(group)
+        for param, entry in zip(members.params, members.entries, strict=True):
+            if param.is_complex():
+                raise TypeError(
+                    f"{name_of(scheme, param)} is complex, and a prox takes real tensors; "
+                    "optimize torch.view_as_real of it"
+                )
+            if flattened or (sharding.is_fragment(param) and not is_elementwise(prox)):
+                raise RuntimeError(
+                    f"{name_of(scheme, param)} was flattened by a wrapper such as FSDP1 or "
+                    "DeepSpeed, so its prox would not see the model's tensors; use an elementwise "
+                    "prox, or shard with fully_shard (FSDP2)"
+                )
+            if isinstance(prox, EntropicSimplex) and not group.get("capturable"):
+                if not entry:
+                    prox._check_start(sharding.whole(param.detach()), name_of(scheme, param))
+                elif param.is_cpu:  # elsewhere this would wait for the device
+                    prox._check_weights(sharding.whole(param.detach()), name_of(scheme, param))
+
+    def _check_memory(self) -> bool:
+        """Whether parameters share memory. Only updates that just add to a point allow that."""
+        scheme = self._scheme
+        held = [param for param in self.idle if scheme.state.get(param)]
+        params = [param for members in self.members for param in members.params] + held
+        pairs = scheme._shared_memory.pairs(params) if not self.skipped else []
+        for pair in pairs:
+            groups = [g for g in scheme.param_groups if not set(pair).isdisjoint(g["params"])]
+            copied = any(working_dtype(param.dtype) != param.dtype for param in pair)
+            if copied or not all(map(scheme._only_adds, groups)):
+                refuse_shared(scheme, *pair)
+        return bool(pairs)
+
+    # The update.
+
+    def _update(self, rule: Rule, members: Members) -> None:
+        scheme, group, params = self._scheme, members.group, members.params
+        names, prox = scheme._buffers(group), scheme._prox(group)
+        columns = members.columns
+        if columns is None:
+            for param in params:
+                scheme._allocate(group, param)
+            members.entries = [scheme.state[param] for param in params]
+            columns = [params, list(map(attrgetter("grad"), params))]
+            columns += [list(map(itemgetter(name), members.entries)) for name in names]
+        if not sharding.are_ordinary(params) or any(map(Tensor.is_complex, params)):
+            columns = [list(map(_real_and_local, column, params)) for column in columns]
+        entries = members.entries
+        steps, saved = [entry.get("step") for entry in entries], [e["saved"] for e in entries]
+        if scheme._direction.counts_steps:
+            count(steps)  # type: ignore[arg-type]
+        operands = Operands(group, names, columns, params, steps, saved, self._half_scale)
+        for block in blocks(operands, scheme._scratch, elementwise=prox is None):
+            geometry = geometry_of(prox)(prox, block, sharding.map_whole)
+            rule(block, scheme._direction(block), geometry)
+        # Fused kernels and local views write behind autograd's back.
+        torch.autograd.graph.increment_version(params)
+        for entry, flag in zip(entries, saved, strict=True):
+            if flag is not True:
+                entry["saved"] = flag.fill_(1) if isinstance(flag, Tensor) else True
+
+
+def _real_and_local(tensor: Tensor, param: Tensor) -> Tensor:
+    tensor = sharding.local(sharding.placed_like(tensor, param))
+    return torch.view_as_real(tensor.resolve_conj()) if param.is_complex() else tensor

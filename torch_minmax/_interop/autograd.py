@@ -1,0 +1,111 @@
+"""A backward pass into chosen parameters, through checkpoints, compiled graphs, DDP and FSDP2."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+
+def nodes_below(roots: Iterable[Any]) -> set[Any]:
+    """The nodes of an autograd graph."""
+    seen = set(roots)
+    pending = list(seen - {None})
+    while pending:
+        for node, _ in pending.pop().next_functions:
+            if node not in seen and node is not None:
+                seen.add(node)
+                pending.append(node)
+    return seen - {None}
+
+
+def custom_nodes(loss: Tensor) -> list[Any]:
+    """The `autograd.Function`s in the graph, among which are checkpoints and compiled parts."""
+    custom = torch.autograd.function.BackwardCFunction
+    return [node for node in nodes_below([loss.grad_fn]) if isinstance(node, custom)]
+
+
+def refuse_reentrant_checkpoints(nodes: list[Any], params: list[Tensor]) -> None:
+    """Such a checkpoint hides its parameters from the graph, so `inputs=` cannot select them."""
+    for node in nodes:
+        if (function := getattr(node, "run_function", None)) is None:
+            continue
+        module = getattr(function, "__self__", function)
+        if isinstance(module, nn.Module):
+            leaves = [getattr(below, "variable", None) for below in nodes_below([node])]
+            if set(map(id, params)).isdisjoint(map(id, [*leaves, *module.parameters()])):
+                continue
+        raise RuntimeError(
+            "backward cannot keep the players' gradients apart inside a reentrant activation "
+            "checkpoint; pass use_reentrant=False to torch.utils.checkpoint.checkpoint"
+        )
+
+
+@contextmanager
+def activations_kept(nodes: list[Any]) -> Iterator[None]:
+    """Let a pass retain a compiled graph that overwrites its saved activations, on copies."""
+    from torch._functorch import config
+
+    with ExitStack() as stack:
+        donated = [tensor for node in nodes for tensor in _donated(node)]
+        for tensor in donated:
+            stack.callback(setattr, tensor, "data", tensor.data)
+            copy = tensor.new_empty_strided(tensor.shape, tensor.stride())
+            tensor.data = copy.copy_(tensor.detach())
+        if donated:
+            stack.enter_context(config.patch(donated_buffer=False))
+        yield
+
+
+def _donated(node: Any) -> list[Tensor]:
+    function = node._forward_cls
+    indices = getattr(getattr(function, "metadata", None), "bw_donated_idxs", None)
+    if not indices or function.compiled_bw is None:  # one compiled later will keep them
+        return []
+    unchecked = getattr(node, "_tensors_no_vc_check", ())
+    saved, again = ([*node.saved_tensors, *unchecked] for _ in range(2))
+    positions = [index - function.metadata.num_symints_saved_for_bw for index in indices]
+    if any(saved[position] is not again[position] for position in positions):
+        raise RuntimeError(
+            "a compiled model overwrites its saved activations, so a second loss cannot go through "
+            "it; set torch._functorch.config.donated_buffer = False before you compile"
+        )
+    return [saved[position] for position in positions]
+
+
+def backward_and_discard(loss: Tensor, others: Iterable[Tensor], retain_graph: bool) -> None:
+    """FSDP2's parameters are not in the graph, so `inputs=` cannot select them."""
+    kept = [(param, param.grad) for param in others]
+    for param, _ in kept:
+        param.grad = None
+    try:
+        torch.autograd.backward(loss, retain_graph=retain_graph)
+    finally:
+        for param, gradient in kept:
+            param.grad = gradient
+
+
+@torch.no_grad()
+def average_inside_ddp(params: list[Tensor]) -> None:
+    """Average `.grad` over the ranks, if this is inside the forward pass of a DDP module.
+
+    Lightning runs `training_step` there, and DDP only reduces gradients that come afterwards.
+    """
+    ddp = DistributedDataParallel._get_active_ddp_module()
+    if ddp is None:
+        return
+    chosen = set(params)
+    shared = [param for param in ddp._module_parameters if param in chosen]
+    ranks = torch.distributed.get_world_size(ddp.process_group)
+    for kind in dict.fromkeys((param.device, param.dtype) for param in shared):
+        alike = [param for param in shared if (param.device, param.dtype) == kind]
+        parts = [torch.zeros_like(p) if p.grad is None else p.grad / ranks for p in alike]
+        used = alike[0].new_tensor([param.grad is not None for param in alike])
+        joined = torch.cat([*(part.to_dense().flatten() for part in parts), used])
+        torch.distributed.all_reduce(joined, group=ddp.process_group)
+        *means, used = joined.split([*(param.numel() for param in alike), len(alike)])
+        for index, (param, mean) in enumerate(zip(alike, means, strict=True)):
+            if param.grad is not None or used[index]:
+                param.grad = torch.empty_like(param).copy_(mean.view(param.shape))

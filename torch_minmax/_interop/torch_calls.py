@@ -1,0 +1,41 @@
+"""How torch's own machinery calls an optimizer: the compiler, checkpoints and CUDA graphs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._compile import _disable_dynamo
+from torch.optim import Optimizer
+
+from .scaler import gradients
+from .sharding import norm
+
+# `torch.compiler.disable` without its slow import.
+eager = _disable_dynamo
+
+
+def is_state_request(optimizer: Optimizer, kwargs: dict[str, Any]) -> bool:
+    """Whether this is the dummy step with which `torch.distributed.checkpoint` fills empty state.
+
+    It has zero rates and gradients, as the start of a warm-up may, but is `step(closure=None)`.
+    """
+    if kwargs.get("closure", True) is not None or optimizer.state:
+        return False
+    rates = [group.get("lr", 0.0) for group in optimizer.param_groups]
+    if any((isinstance(lr, Tensor) and not lr.is_cpu) or lr != 0 for lr in rates):
+        return False
+    found = gradients(optimizer)
+    return bool(found) and all(g.layout is torch.strided for g in found) and norm(found) == 0
+
+
+def load_hooks(optimizer: Optimizer) -> tuple[list[Callable[..., Any]], list[Callable[..., Any]]]:
+    """What `load_state_dict` must call before and after it loads."""
+    before = optimizer._optimizer_load_state_dict_pre_hooks
+    return list(before.values()), list(optimizer._optimizer_load_state_dict_post_hooks.values())
+
+
+def refuse_capture(what: str, remedy: str) -> None:
+    """A CUDA graph replays the kernels of one call, and none of its Python."""
+    if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(f"{what} cannot be captured in a CUDA graph; {remedy}")

@@ -1,0 +1,1 @@
+"""The arithmetic, on tensors that are checked, local and in agreement."""

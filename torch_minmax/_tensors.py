@@ -1,0 +1,37 @@
+"""Small functions of plain tensors that every layer uses."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype of state and arithmetic: the parameter's, but never less than float32."""
+    return torch.float32 if dtype in (torch.float16, torch.bfloat16) else dtype
+
+
+def wide_copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().to(working_dtype(tensor.dtype), copy=True)
+
+
+def flatten(tensors: list[Tensor]) -> Tensor:
+    """A new vector of all entries, in the widest of their dtypes and at least float32."""
+    vector = torch.cat([tensor.reshape(-1) for tensor in tensors])
+    return vector.to(working_dtype(vector.dtype))
+
+
+def unflatten(vector: Tensor, like: list[Tensor]) -> list[Tensor]:
+    """Views of `vector` with the shapes of `like`."""
+    parts = vector.split([tensor.numel() for tensor in like])
+    return [part.view(tensor.shape) for part, tensor in zip(parts, like, strict=True)]
+
+
+def length(tensor: Tensor) -> float:
+    return float(torch.linalg.vector_norm(tensor.detach().to(working_dtype(tensor.dtype))))
+
+
+def norm(tensors: Iterable[Tensor]) -> float:
+    """The Euclidean norm of all the tensors together."""
+    return math.hypot(*map(length, tensors))
