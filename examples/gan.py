@@ -6,92 +6,83 @@ from argparse import Namespace
 from typing import Any
 
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor
 
 import torch_minmax
 from extras import require
 from gan_parts import data, devices, files, losses, models, options
+from gan_parts.batches import Batch
 from gan_parts.recipe import Recipe
-
-AMP_DTYPES = {"off": None, "bf16": torch.bfloat16, "fp16": torch.float16}
+from gan_parts.runtime import Runtime
 
 
 class Game:
-    """Two players, an optimizer for each, and the loop's body."""
+    """Two players, their optimizers, and the loop's body. minimal_gan.py is the short form."""
 
     def __init__(self, recipe: Recipe, players: models.Players, real: Tensor) -> None:
-        self.recipe, self.real = recipe, real
+        self.recipe, self.real, self.evaluations = recipe, real, 0
         self.generator, self.discriminator = players
-        self.device = next(self.generator.parameters()).device
-        self.optimizer_g = recipe.optimizer(self.generator, recipe.lr)
-        self.optimizer_d = recipe.optimizer(self.discriminator, recipe.lr * recipe.lr_ratio)
-        self.optimizers = [self.optimizer_g, self.optimizer_d]
-        decay = recipe.average_decay**recipe.stages  # the same horizon for every method
-        self.average = torch_minmax.IterateAverage(self.optimizer_g, decay)
+        if recipe.method == "ogaprox":
+            self.optimizer_g = self.optimizer_d = recipe.ogaprox(*players, self._loss_g_at)
+        else:
+            self.optimizer_g = recipe.optimizer(self.generator, recipe.lr)
+            self.optimizer_d = recipe.optimizer(self.discriminator, recipe.lr * recipe.lr_ratio)
+        self.optimizers = list(dict.fromkeys([self.optimizer_g, self.optimizer_d]))
+        self.average = recipe.average(self.optimizer_g, self.generator)
         self.lookahead = None
         if recipe.lookahead:
             period, alpha = recipe.lookahead, recipe.lookahead_alpha
             self.lookahead = torch_minmax.Lookahead(self.optimizers, period, alpha)
-        self.scaler = torch.amp.GradScaler(self.device.type, enabled=recipe.amp == "fp16")
-        self.evaluations = 0
-
-        self.rank, self.ranks = 0, 1
-        self._networks: tuple[nn.Module, ...] = players
-        if distributed.is_initialized():
-            self.rank, self.ranks = distributed.get_rank(), distributed.get_world_size()
-            self._networks = tuple(map(nn.parallel.DistributedDataParallel, players))
+        self.runtime = runtime = Runtime(players, recipe.amp)
+        self.device, self.rank, self.scaler = runtime.device, runtime.rank, runtime.scaler
 
     def iterate(self) -> tuple[Tensor, Tensor]:
         """One iteration of the method. Returns the two players' last losses."""
+        rank = self.rank, self.runtime.ranks
         for _ in range(self.recipe.stages):
-            result = self._take_stage()
+            self._batch = Batch(self.recipe, self.real, self.evaluations, rank, self.device)
+            loss_g, loss_d = self._take_stage(self._batch)
+            self.scaler.update()
+            self.evaluations += 1
         if self.lookahead is not None:
             self.lookahead.step()
-        return result
-
-    def _take_stage(self) -> tuple[Tensor, Tensor]:
-        """Evaluate each player's gradient once, and step."""
-        generator, discriminator = self._networks
-        kind, scale = self.recipe.loss, self.scaler.scale
-        real, noise, random = self._next_batch()
-        alternating = self.recipe.updates == "alternating"
-        self.optimizer_g.zero_grad()
-        self.optimizer_d.zero_grad()
-
-        with self._autocast():
-            fake = generator(noise)
-            both = torch.cat([real, fake.detach() if alternating else fake])
-            real_scores, fake_scores = discriminator(both).float().chunk(2)
-            loss_d = losses.discriminator_loss(kind, real_scores, fake_scores)
-            if kind == "wgan-gp":
-                loss_d = loss_d + losses.gradient_penalty(discriminator, real, fake, random)
-
-        if alternating:  # the generator answers the discriminator's move
-            torch_minmax.backward((scale(loss_d), discriminator))
-            self.scaler.step(self.optimizer_d)
-            with self._autocast():
-                loss_g = losses.generator_loss(kind, discriminator(fake).float())
-            torch_minmax.backward((scale(loss_g), generator))
-        else:
-            loss_g = losses.generator_loss(kind, fake_scores)
-            torch_minmax.backward((scale(loss_g), generator), (scale(loss_d), discriminator))
-            self.scaler.step(self.optimizer_d)
-        self.scaler.step(self.optimizer_g)
-        self.scaler.update()
-        self.evaluations += 1
         return loss_g.detach(), loss_d.detach()
 
-    def _next_batch(self) -> tuple[Tensor, Tensor, torch.Generator]:
-        """Batches depend on the seed, the count and the rank alone, so resuming repeats them."""
-        position = self.recipe.seed * 1_000_003 + self.evaluations
-        random = torch.Generator().manual_seed((position * self.ranks + self.rank) % 2**32)
-        rows = torch.randint(len(self.real), (self.recipe.batch_size,), generator=random)
-        noise = torch.randn(self.recipe.batch_size, models.NOISE_SIZE, generator=random)
-        return data.as_float(self.real[rows].to(self.device)), noise.to(self.device), random
+    def _take_stage(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Evaluate each player's gradient once, and step."""
+        run, kind = self.runtime, self.recipe.loss
+        generator, discriminator = run.players
+        together = self.recipe.updates == "simultaneous"
 
-    def _autocast(self) -> torch.autocast:
-        dtype = AMP_DTYPES[self.recipe.amp]
-        return torch.autocast(self.device.type, dtype, enabled=dtype is not None)
+        with run.autocast():
+            fake = batch.shifted(generator(batch.noise))
+            both = torch.cat([batch.real, fake if together else fake.detach()])
+            real_scores, fake_scores = discriminator(both).float().chunk(2)
+            loss_g = losses.generator_loss(kind, fake_scores)
+            loss_d = losses.discriminator_loss(kind, real_scores, fake_scores)
+            if kind == "wgan-gp":
+                loss_d = loss_d + losses.gradient_penalty(
+                    discriminator, batch.real, fake, batch.random
+                )
+
+        if self.recipe.method == "ogaprox":  # whose critic maximises, and whose hook does the rest
+            run.descend((-loss_d, discriminator, self.optimizer_d))
+        elif together:
+            run.descend(
+                (loss_g, generator, self.optimizer_g), (loss_d, discriminator, self.optimizer_d)
+            )
+        else:  # the generator answers the discriminator's move
+            run.descend((loss_d, discriminator, self.optimizer_d))
+            with run.autocast():
+                loss_g = losses.generator_loss(kind, discriminator(fake).float())
+            run.descend((loss_g, generator, self.optimizer_g))
+        return loss_g, loss_d
+
+    def _loss_g_at(self, weights_g: list[Tensor], weights_d: list[Tensor]) -> Tensor:
+        """The generator's loss on the current batch, as OGAProx's hook asks for it."""
+        fake = self.runtime.call_with(self.generator, weights_g, self._batch.noise)
+        scores = self.runtime.call_with(self.discriminator, weights_d, self._batch.shifted(fake))
+        return losses.generator_loss(self.recipe.loss, scores)
 
     def parts(self) -> dict[str, Any]:
         """Everything that has a `state_dict`."""

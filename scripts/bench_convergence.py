@@ -18,9 +18,9 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import torch_minmax
-from convergence_bench import baselines
-from convergence_bench.problems import FAMILIES, Problem
-from reporting import hardware, table
+from support.convergence import baselines
+from support.convergence.problems import FAMILIES, Problem
+from support.reporting import hardware, table
 
 TOL = 1e-8
 TIMED_CALLS = 300

@@ -16,7 +16,7 @@ from functools import partial, partialmethod
 
 import torch
 
-import _paths  # noqa: F401
+import support  # noqa: F401
 from extras import require
 
 require("cooper", "optax", "tensorboard", "torchvision", extra="bench")
@@ -29,7 +29,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import gan
 import torch_minmax as tm
-from reporting import hardware, table
+from support.reporting import hardware, table
 
 LR, BETAS = 1e-4, (0.5, 0.999)
 TORCH = {

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import torch
 
-import _paths  # noqa: F401
+import support  # noqa: F401
 from extras import require
 
 require("clarabel", "daqp", "matplotlib", "scipy", "tqdm")
 
-from papers import bot, bot_fairness, bot_svm, cevher, mokhtari, uci, wei
-from papers.common import Setup
+from support.papers import bot, bot_fairness, bot_svm, cevher, mokhtari, uci, wei
+from support.papers.common import Setup
 
 EXPERIMENTS = {
     "mokhtari-1": mokhtari.figure_1,

@@ -5,12 +5,10 @@ import shutil
 import pytest
 import torch
 
-from cases import EACH, VARIED, assert_near, over
+from cases import EACH, VARIED, Accompanied, assert_near, over
 from docs import ROOT
-from test_companions import Accompanied
-from test_gan import quick_main, saved
-from test_gan_data import PIXELS, idx_bytes
-from test_solver import Auto
+from gan_runs import PIXELS, idx_bytes, quick_main, saved
+from small_saddles import Auto
 
 FOLDER = ROOT / "tests/formats"
 STORED = EACH + [VARIED[0], VARIED[3], VARIED[6]]

@@ -12,13 +12,11 @@ from torch import Tensor
 
 from extras import require
 
+from .pictures import DataError, files_in, read
+
 TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 IMAGE_SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 FOLDER_SIZE = 32
-
-
-class DataError(ValueError):
-    """Data that cannot be used. The message names the file and the remedy."""
 
 
 class Images(NamedTuple):
@@ -86,12 +84,12 @@ def _folder(folder: Path, size: int) -> Images:
             f"--data {folder} is not a folder; give a folder or one of digits, "
             + ", ".join(TORCHVISION)
         )
-    files = [
-        path
-        for path in sorted(folder.rglob("*"))
-        if path.is_file()
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    ]
+    try:
+        files = files_in(folder)
+    except OSError as error:
+        raise DataError(
+            f"cannot list {error.filename} ({error.strerror}); make it readable"
+        ) from error
     idx = [path for path in files if "idx3" in path.name.lower()]
     pictures = [path for path in files if path.suffix.lower() in IMAGE_SUFFIXES]
     if idx := [path for path in idx if path not in pictures]:
@@ -100,7 +98,7 @@ def _folder(folder: Path, size: int) -> Images:
         raise DataError(
             f"{folder} holds no *idx3* file and no image ({', '.join(sorted(IMAGE_SUFFIXES))})"
         )
-    pixels = torch.stack([_picture(path, size) for path in pictures])
+    pixels = read(pictures, size)
     grey = bool((pixels == pixels[:, :1]).all())
     return Images(pixels[:, :1] if grey else pixels, None)
 
@@ -134,21 +132,3 @@ def _idx(path: Path, dimensions: int) -> Tensor:
             f"{path} is not a whole IDX file of bytes in {dimensions} dimensions; download it again"
         )
     return torch.frombuffer(bytearray(body), dtype=torch.uint8).view(shape)
-
-
-def _picture(path: Path, size: int) -> Tensor:
-    """Upright, in RGB on a white ground, cropped to the centre."""
-    require("PIL")
-    import numpy
-    from PIL import Image, ImageOps
-
-    try:
-        with Image.open(path) as opened:
-            image = ImageOps.exif_transpose(opened)
-            if image.mode.startswith("I"):  # 16-bit grey, which convert() would clip to white
-                image = Image.fromarray((numpy.asarray(image) >> 8).astype(numpy.uint8))
-            image = ImageOps.fit(image.convert("RGBA"), (size, size), Image.Resampling.LANCZOS)
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise DataError(f"cannot read the image {path} ({error}); repair or remove it") from error
-    image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image).convert("RGB")
-    return torch.from_numpy(numpy.array(image)).permute(2, 0, 1)

@@ -1,11 +1,15 @@
-"""The Fréchet distance between real and generated images, in a small classifier's features.
+"""Fréchet distances between real and generated images, in a small classifier's features.
 
-This is not the Inception FID. The classifier is trained on the real images with a fixed seed, so
+Neither is the Inception FID. The classifier is trained on the real images with a fixed seed, so
 scores compare runs on the same data and nothing else. Without labels it learns to tell by how many
 quarter turns an image was rotated, which makes it attend to shapes too.
+
+"frechet" uses that classifier, which learns to overlook speckle and blur. "distance" uses one that
+must also tell whether an image was speckled or blurred, and so minds them as the eye does.
 """
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +20,7 @@ from .models import NOISE_SIZE
 SAMPLES = 5000
 BATCH = 250
 TRAINING_STEPS = 400
+FLAWS = 3  # none, speckle, blur
 
 
 def frechet_distance(first: Tensor, second: Tensor) -> float:
@@ -36,19 +41,41 @@ class Frechet:
 
     def __init__(self, images: Images, device: torch.device) -> None:
         random = torch.Generator().manual_seed(0)
-        self._features = _trained_features(images, device, random)
+        self._features = {"frechet": _trained_features(images, device, random, flawed=False)}
         self._noise = torch.randn(SAMPLES, NOISE_SIZE, generator=random).to(device)
         chosen = torch.randperm(len(images.pixels), generator=random)[:SAMPLES]
-        batches = (as_float(images.pixels[part].to(device)) for part in chosen.split(BATCH))
-        self._real = torch.cat([self._features(batch) for batch in batches])
+        self._features["distance"] = _trained_features(images, device, random, flawed=True)
+        self._real = self._rows(
+            as_float(images.pixels[part].to(device)) for part in chosen.split(BATCH)
+        )
+
+    def __call__(self, generator: nn.Module) -> dict[str, float]:
+        return self.of_images(map(generator, self._noise.split(BATCH)))
+
+    def of_images(self, batches: Iterable[Tensor]) -> dict[str, float]:
+        rows = self._rows(batches)
+        return {key: frechet_distance(self._real[key], rows[key]) for key in rows}
 
     @torch.no_grad()
-    def __call__(self, generator: nn.Module) -> float:
-        fake = torch.cat([self._features(generator(noise)) for noise in self._noise.split(BATCH)])
-        return frechet_distance(self._real, fake)
+    def _rows(self, batches: Iterable[Tensor]) -> dict[str, Tensor]:
+        parts = [[network(batch) for network in self._features.values()] for batch in batches]
+        return dict(zip(self._features, map(torch.cat, zip(*parts, strict=True)), strict=True))
 
 
-def _trained_features(images: Images, device: torch.device, random: torch.Generator) -> nn.Module:
+def _with_flaws(batch: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Speckle a third of the images and blur a third. Also returns which was done to each."""
+    flaws = torch.randint(FLAWS, (len(batch), 1, 1, 1), generator=random)
+    hit, values = torch.rand(2, *batch.shape, generator=random)
+    speckled = torch.where(hit < 0.04, 2 * values - 1, batch)
+    blurred = nn.functional.avg_pool2d(batch, 3, 1, 1, count_include_pad=False)
+    return torch.where(
+        flaws == 0, batch, torch.where(flaws == 1, speckled, blurred)
+    ), flaws.flatten()
+
+
+def _trained_features(
+    images: Images, device: torch.device, random: torch.Generator, flawed: bool
+) -> nn.Module:
     pixels, labels = images
     if labels is not None and len(labels.unique()) < 2:
         labels = None
@@ -64,15 +91,21 @@ def _trained_features(images: Images, device: torch.device, random: torch.Genera
             nn.ReLU(),
         )
         classes = 4 if labels is None else int(labels.max()) + 1
-        classifier = nn.Sequential(features, nn.Linear(64, classes)).to(device)
+        classifier = nn.Sequential(features, nn.Linear(64, classes + FLAWS * flawed)).to(device)
     optimizer = torch.optim.Adam(classifier.parameters(), lr=2e-3)
-    for _ in range(TRAINING_STEPS):
+    for _ in range(TRAINING_STEPS * (1 + flawed)):
         rows = torch.randint(len(pixels), (64,), generator=random)
         batch = as_float(pixels[rows])
         if labels is None:
             batch = torch.cat([part.rot90(k, (2, 3)) for k, part in enumerate(batch.chunk(4))])
         targets = torch.arange(4).repeat_interleave(16) if labels is None else labels[rows]
+        if flawed:
+            batch, flaws = _with_flaws(batch, random)
+        scores = classifier(batch.to(device))
+        loss = nn.functional.cross_entropy(scores[:, :classes], targets.to(device))
+        if flawed:
+            loss = loss + nn.functional.cross_entropy(scores[:, classes:], flaws.to(device))
         optimizer.zero_grad()
-        nn.functional.cross_entropy(classifier(batch.to(device)), targets.to(device)).backward()
+        loss.backward()
         optimizer.step()
     return features.requires_grad_(False)

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import nn
 
 NOISE_SIZE = 32
@@ -52,4 +53,37 @@ def dcgan(shape: tuple[int, ...], width: int = 16) -> Players:
     return generator, discriminator
 
 
-MODELS = {"mlp": mlp, "dcgan": dcgan}
+def conv(shape: tuple[int, ...]) -> Players:
+    """A DCGAN with a dense hidden layer in each player, which lets it see a whole image.
+
+    The generator keeps running statistics, so in `eval()` mode it can draw one image at a time.
+    """
+    channels, side = shape[0], shape[1] // 4
+    generator = nn.Sequential(
+        nn.Linear(NOISE_SIZE, 128, bias=False),
+        nn.BatchNorm1d(128),
+        nn.ReLU(),
+        nn.Linear(128, 32 * side**2, bias=False),
+        nn.BatchNorm1d(32 * side**2),
+        nn.ReLU(),
+        nn.Unflatten(1, (32, side, side)),
+        nn.ConvTranspose2d(32, 16, 4, stride=2, padding=1, bias=False),
+        nn.BatchNorm2d(16),
+        nn.ReLU(),
+        nn.ConvTranspose2d(16, channels, 4, stride=2, padding=1),
+        nn.Tanh(),
+    )
+    discriminator = nn.Sequential(
+        nn.Conv2d(channels, 16, 4, stride=2, padding=1),
+        nn.LeakyReLU(0.2),
+        nn.Conv2d(16, 32, 4, stride=2, padding=1),
+        nn.LeakyReLU(0.2),
+        nn.Flatten(),
+        perceptron(32 * side**2, 64, 1),
+    )
+    for player in generator, discriminator:
+        player.to(memory_format=torch.channels_last)  # faster on a CPU
+    return generator, discriminator
+
+
+MODELS = {"conv": conv, "mlp": mlp, "dcgan": dcgan}

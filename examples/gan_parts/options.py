@@ -12,7 +12,13 @@ from .models import MODELS
 from .recipe import METHODS, Recipe
 
 # What decides the weights. A resumed run takes these from its checkpoint.
-SETTINGS = {**asdict(Recipe()), "data": "digits", "size": None, "model": "mlp", "evaluations": 4000}
+SETTINGS = {
+    **asdict(Recipe()),
+    "data": "digits",
+    "size": None,
+    "model": "conv",
+    "evaluations": 3000,
+}
 
 
 def _checked(kind: type, wanted: str, test: Callable[[Any], bool]) -> Callable[[str], Any]:
@@ -49,7 +55,7 @@ def parser() -> argparse.ArgumentParser:
     setting("size", "side of the images (default: their own; 32 for image files)", type=side)
     setting("model", "the two networks", choices=MODELS)
     setting("loss", "the game", choices=LOSSES)
-    setting("method", "the optimizer; adam is torch's", choices=METHODS)
+    setting("method", "the optimizer; adam and gda are torch's Adam and SGD", choices=METHODS)
     setting("updates", "the players' turns", choices=("simultaneous", "alternating"))
     setting("evaluations", "the budget, in gradient evaluations per player", type=count)
     setting("lr", "the generator's learning rate", type=positive)
@@ -58,9 +64,12 @@ def parser() -> argparse.ArgumentParser:
     setting("beta2", "Adam's second decay", type=decay)
     setting("optimism", "of the optimistic methods", type=weight)
     setting("update-scale", "of the extra-gradient methods", type=positive)
+    setting("clip", "the bound on the critic's weights, for ogaprox", type=positive)
+    setting("shift", "the most pixels by which the discriminator's images move", type=whole)
     setting("lookahead", "Lookahead's period, or 0 for none", type=whole)
     setting("lookahead-alpha", "Lookahead's alpha", type=share)
-    setting("average-decay", "of the averaged generator, per evaluation", type=decay)
+    setting("average-decay", "average the generator with this decay an evaluation", type=decay)
+    setting("average-power", "or else over about 1/(1 + this) of the run", type=weight)
     setting("batch-size", "images per evaluation and process", type=count)
     setting("seed", "of the weights, the batches and the noise", type=whole)
     setting(
@@ -84,7 +93,9 @@ def settings(given: dict[str, Any], saved: dict[str, Any] | None) -> dict[str, A
     chosen = {key: value for key, value in given.items() if key in SETTINGS}
     if saved is None:
         method = chosen.get("method", SETTINGS["method"])
-        return {**SETTINGS, **METHODS[method], **chosen}
+        if chosen.get("batch_size") == 1:  # which the default model's BatchNorm cannot take
+            chosen.setdefault("model", "mlp")
+        return _consistent({**SETTINGS, **METHODS[method], **chosen})
     for key, value in chosen.items():
         if value != saved[key] and key not in ("evaluations", "data"):  # the data may have moved
             raise ValueError(
@@ -92,6 +103,18 @@ def settings(given: dict[str, Any], saved: dict[str, Any] | None) -> dict[str, A
                 "drop the flag to resume, or choose another --out"
             )
     return {**saved, **chosen}
+
+
+def _consistent(values: dict[str, Any]) -> dict[str, Any]:
+    if values["model"] == "conv" and values["batch_size"] == 1:
+        raise ValueError(
+            "--model conv normalises over the batch; give a --batch-size of at least 2"
+        )
+    if values["method"] == "ogaprox" and values["updates"] != "alternating":
+        raise ValueError("--method ogaprox always alternates; drop --updates")
+    if values["method"] == "ogaprox" and values["optimism"] > 1:
+        raise ValueError("--optimism is ogaprox's theta; give at most 1")
+    return values
 
 
 def recipe(values: dict[str, Any]) -> Recipe:

@@ -1,26 +1,27 @@
 """The settings that decide a run's weights, and the optimizers that they describe."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import torch_minmax
+from torch_minmax import prox
 
+INNER_STEPS = 3
+_TOGETHER, _LONGER = {"updates": "simultaneous"}, {"evaluations": 6000}
+_PLAIN = {**_LONGER, "lr": 0.2, "lr_ratio": 0.25}
 # Each method's defaults, where they differ from Recipe's. docs/gan.md has the evidence.
 METHODS: dict[str, dict[str, object]] = {
     "optimistic-adam": {},
-    "extra-adam": {
-        "updates": "simultaneous",
-        "lr": 8e-3,
-        "lr_ratio": 0.5,
-        "beta1": 0.6,
-        "beta2": 0.7,
-        "lookahead": 0,
-    },
-    "optimistic-gda": {"lr": 0.05, "lr_ratio": 1.0, "lookahead": 0},
-    "extra-gradient": {"updates": "simultaneous", "lr": 0.05, "lr_ratio": 1.0, "lookahead": 0},
-    "adam": {"beta1": 0.0, "beta2": 0.99, "lookahead": 0},
+    "extra-adam": {**_TOGETHER, **_LONGER, "beta1": 0.5, "beta2": 0.9},
+    "optimistic-gda": _PLAIN,
+    "extra-gradient": {**_TOGETHER, **_PLAIN, "lr": 0.1},
+    "clairvoyant-eg": {**_TOGETHER, **_PLAIN, "lr": 0.1, "evaluations": 9000},
+    "ogaprox": _PLAIN,
+    "adam": {"beta1": 0.0},
+    "gda": _PLAIN,
 }
 
 
@@ -29,22 +30,27 @@ class Recipe:
     method: str = "optimistic-adam"
     updates: str = "alternating"
     lr: float = 4e-3
-    lr_ratio: float = 0.25
+    lr_ratio: float = 0.5
     beta1: float = 0.3
-    beta2: float = 0.999
+    beta2: float = 0.99
     optimism: float = 0.5
     update_scale: float = 1.0
-    lookahead: int = 5
+    clip: float = 0.5
+    lookahead: int = 0
     lookahead_alpha: float = 0.75
-    average_decay: float = 0.99
+    average_decay: float | None = None
+    average_power: float = 10.0
+    shift: int = 1
     loss: str = "non-saturating"
-    batch_size: int = 64
+    batch_size: int = 32
     amp: str = "off"
     seed: int = 0
 
     @property
     def stages(self) -> int:
         """Gradient evaluations in one iteration."""
+        if self.method == "clairvoyant-eg":
+            return INNER_STEPS
         return 2 if self.method.startswith("extra") else 1
 
     def optimizer(self, player: nn.Module, lr: float) -> torch.optim.Optimizer:
@@ -58,6 +64,35 @@ class Recipe:
                 return torch_minmax.OptimisticGDA(params, lr, optimism=self.optimism)
             case "extra-gradient":
                 return torch_minmax.ExtraGradient(params, lr, update_scale=self.update_scale)
+            case "clairvoyant-eg":
+                return torch_minmax.ClairvoyantEG(params, lr, inner_steps=INNER_STEPS)
             case "adam":
                 return torch.optim.Adam(params, lr, betas, fused=True)
+            case "gda":
+                return torch.optim.SGD(params, lr)
         raise ValueError(f"method must be one of {', '.join(METHODS)}, got {self.method!r}")
+
+    def ogaprox(
+        self,
+        generator: nn.Module,
+        critic: nn.Module,
+        objective: Callable[[list[Tensor], list[Tensor]], Tensor],
+    ) -> torch.optim.Optimizer:
+        """One optimizer for both: a clipped critic ascends, then the generator answers it."""
+        clipped = {"lr": self.lr * self.lr_ratio, "prox": prox.Box(-self.clip, self.clip)}
+        groups = [
+            {"params": generator.parameters(), "name": "generator"},
+            {"params": critic.parameters(), "name": "discriminator", "maximize": True, **clipped},
+        ]
+        hook = prox.linearized(objective)
+        return torch_minmax.OGAProx(groups, self.lr, coupling_prox=hook, theta=self.optimism)
+
+    def average(
+        self, optimizer: torch.optim.Optimizer, generator: nn.Module
+    ) -> torch_minmax.IterateAverage:
+        if self.average_decay is None:
+            return torch_minmax.IterateAverage(
+                optimizer, params=generator, power=self.average_power
+            )
+        decay = self.average_decay**self.stages  # the same horizon for every method
+        return torch_minmax.IterateAverage(optimizer, decay, params=generator)

@@ -1,5 +1,6 @@
-"""What a run shows: the progress bar, TensorBoard, samples.png and metrics.json."""
+"""What a run shows: the progress bar, TensorBoard, samples.png, metrics.json, generator.pt."""
 
+import copy
 import shlex
 import shutil
 import sys
@@ -20,7 +21,7 @@ from .metric import Frechet
 from .models import NOISE_SIZE
 
 LOSS_EVERY = 20
-SCORES_PER_RUN = 10
+SCORES_PER_RUN = 6
 
 
 @torch.no_grad()
@@ -36,12 +37,14 @@ class Report:
 
     def __init__(self, game: Any, images: Images, settings: dict[str, Any], out: Path) -> None:
         self._game, self._settings, self._out = game, settings, out
+        self._shape = tuple(images.pixels.shape[1:])
         self._frechet = Frechet(images, game.device)
         # Charts from beyond the checkpoint, or from an earlier run in this folder, are hidden.
         self._writer = SummaryWriter(str(out), purge_step=self._iteration() + 1, flush_secs=10)
+        names = ("generator", "discriminator") if len(game.optimizers) == 2 else ("",)
         self.monitors = {
             f"monitor_{name}": ConvergenceMonitor(optimizer, self._writer, name=name)
-            for name, optimizer in zip(("generator", "discriminator"), game.optimizers, strict=True)
+            for name, optimizer in zip(names, game.optimizers, strict=True)
         }
         viewer = shutil.which("tensorboard", path=Path(sys.executable).parent) or "tensorboard"
         self._charts = f"Charts:  {shlex.join([viewer, '--logdir', str(out)])}"
@@ -64,30 +67,36 @@ class Report:
             self._score()
 
     def _score(self) -> tuple[dict[str, float], Tensor]:
-        generator, iteration = self._game.generator, self._iteration()
-        with self._game.average.applied():
-            averaged, grid = self._frechet(generator), sample_grid(generator)
-        last = self._frechet(generator)
-        self._writer.add_scalar("frechet/averaged", averaged, iteration)
-        self._writer.add_scalar("frechet/last", last, iteration)
-        self._writer.add_image("samples/averaged", grid, iteration)
-        self._writer.add_image("samples/last", sample_grid(generator), iteration)
-        self._bar.set_postfix(frechet=f"{averaged:.1f}")
-        return {"frechet": averaged, "frechet_last": last}, grid
+        game, iteration = self._game, self._iteration()
+        average, last = game.average.copy_of(game.generator), copy.deepcopy(game.generator)
+        scores = {}
+        for name, suffix, generator in ("last", "_last", last), ("averaged", "", average):
+            grid = sample_grid(generator.eval())
+            self._writer.add_image(f"samples/{name}", grid, iteration)
+            for key, value in self._frechet(generator).items():
+                scores[key + suffix] = value
+                self._writer.add_scalar(f"{key}/{name}", value, iteration)
+        # TensorBoard sorts its charts by name, so these come first.
+        self._writer.add_scalar("0_progress/distance", scores["distance"], iteration)
+        self._writer.add_image("0_progress/samples", grid, iteration)
+        self._bar.set_postfix(distance=f"{scores['distance']:.1f}")
+        files.save_generator(self._out, average, self._settings["model"], self._shape)
+        return scores, grid
 
     def flush(self) -> None:
         self._writer.flush()
 
     def finish(self) -> None:
         scores, grid = self._score()
-        note = "Frechet distance in a small classifier's features; not the Inception FID"
+        note = "Frechet distances in small classifiers' features; not the Inception FID"
         done = {"evaluations": self._game.evaluations, "metric": note}
         files.save_picture(self._out / "samples.png", grid)
         files.save_metrics(self._out, {**scores, **self._settings, **done})
         self._bar.close()
         self._writer.close()
         print(
-            f"Fréchet distance (not the Inception FID): {scores['frechet']:.1f} averaged, "
-            f"{scores['frechet_last']:.1f} last."
+            f"Fréchet distance (not the Inception FID): {scores['distance']:.1f} averaged, "
+            f"{scores['distance_last']:.1f} last."
         )
-        print(f"Samples: {self._out / 'samples.png'}\n{self._charts}")
+        more = shlex.join(["python", "examples/sample_gan.py", str(self._out / "generator.pt")])
+        print(f"Samples: {self._out / 'samples.png'}\nMore:    {more}\n{self._charts}")

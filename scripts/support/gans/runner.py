@@ -22,8 +22,9 @@ def _start_worker() -> None:
 
 
 class Runner:
-    def __init__(self, log: Path, workers: int, budgets: dict[str, int], fashion: str) -> None:
-        self._log, self._budgets, self._fashion = log, budgets, fashion
+    def __init__(self, out: Path, workers: int, fashion: str) -> None:
+        self._log = log = out / "results.jsonl"
+        self._fashion = fashion
         self._lock = threading.Lock()
         self._futures: dict[str, Future] = {}
         log.parent.mkdir(parents=True, exist_ok=True)
@@ -43,14 +44,15 @@ class Runner:
         )
         self._bar = tqdm(desc="trainings", unit="run")
 
-    def submit(self, task: str, recipe: Recipe, seeds: tuple[int, ...]) -> Future:
+    def submit(self, task: str, recipe: Recipe, budgets: tuple[int, ...]) -> Future:
         """The future's result is what `tasks.run` returns."""
-        budget = self._budgets[task]
-        run = {"task": task, "seeds": seeds, "evaluations": budget, **asdict(recipe)}
+        run = {"task": task, "evaluations": budgets, **asdict(recipe)}
         key = json.dumps(run, sort_keys=True)
         with self._lock:
             if key not in self._futures:
-                future = self._pool.submit(tasks.run, task, recipe, seeds, budget, self._fashion)
+                source = self._fashion if task == "fashion" else task
+                pictures = self._log.with_name(f"{task}-{recipe.method}-{recipe.seed}")
+                future = self._pool.submit(tasks.run, source, recipe, budgets, pictures)
                 future.add_done_callback(lambda done: self._remember(run, done))
                 self._futures[key] = future
             return self._futures[key]

@@ -7,7 +7,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from fair_classifier import FairClassifier
-from reporting import table
+from support.reporting import table
 
 from . import uci
 from .common import Setup

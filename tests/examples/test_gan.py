@@ -16,19 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import gan
 from cases import assert_identical
-from gan_parts import metric
-from test_gan_data import PIXELS, idx_bytes
-
-
-def quick_main(arguments):
-    """The metric's classifier has no part in the weights, so it may be barely trained."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(metric, "TRAINING_STEPS", 2)
-        patch.setattr(metric, "SAMPLES", 250)
-        try:
-            gan.main(arguments)
-        finally:
-            torch.set_flush_denormal(False)
+from gan_runs import PIXELS, idx_bytes, quick_main, saved
 
 
 @pytest.fixture
@@ -36,10 +24,6 @@ def flags(tmp_path):
     (tmp_path / "images-idx3").write_bytes(idx_bytes(PIXELS))
     shared = ["--data", str(tmp_path), "--batch-size", "8", "--device", "cpu"]
     return lambda out, more="": [*shared, "--out", str(tmp_path / out), *more.split()]
-
-
-def saved(folder):
-    return torch.load(folder / "checkpoint.pt", weights_only=True)
 
 
 @pytest.mark.parametrize(

@@ -179,3 +179,30 @@ class Writer:
 
     def add_scalar(self, tag, value, step):
         self.scalars.setdefault(tag, {})[step] = value
+
+
+STOCK = [Case(torch.optim.SGD), Case(torch.optim.Adam)]
+FOLLOWED = EACH + STOCK
+
+
+class Accompanied(Game):
+    def __init__(self, case, dtype=torch.float64):
+        super().__init__(case, dtype)
+        self.writer, self.lookahead = Writer(), tm.Lookahead(self.opt, 2)
+        monitor = tm.ConvergenceMonitor(self.opt, self.writer, every=3)
+        self.parts = [self.opt, tm.IterateAverage(self.opt), monitor, self.lookahead]
+
+    def run(self, stages):
+        for _ in range(stages):
+            if not getattr(super().run(1).opt, "stage", 0):
+                self.lookahead.step()
+        return self
+
+    def snapshot(self):
+        return self.points(), [copy.deepcopy(part.state_dict()) for part in self.parts]
+
+    def load(self, snapshot):
+        (self.x.data, self.y.data), states = snapshot
+        for part, state in zip(self.parts, states, strict=True):
+            part.load_state_dict(state)
+        return self

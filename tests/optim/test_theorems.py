@@ -14,8 +14,8 @@ import torch
 import torch_minmax as tm
 from cases import assert_near
 from oracles import game_solution
-from papers import wei
-from papers.common import field_matrix, iterates, path, players, quadratic
+from support.papers import wei
+from support.papers.common import field_matrix, iterates, path, players, quadratic
 from torch_minmax import prox, stepsizes
 
 D = 4

@@ -63,7 +63,7 @@ def from_another_method(state):
 
 
 def from_torch(state):
-    return Game(Case(torch.optim.Adam)).run(1).opt.state_dict()
+    return Game(Case(torch.optim.Adamax)).run(1).opt.state_dict()
 
 
 def from_the_future(state):

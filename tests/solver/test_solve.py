@@ -1,34 +1,17 @@
-"""`solve` and `AutoExtraGradient`, against closed forms and an LP solver."""
+"""`solve`, against closed forms and an LP solver."""
 
 import copy
 import math
 
-import numpy as np
 import pytest
 import torch
 from torch import nn
 
 import torch_minmax as tm
-from cases import Writer, assert_identical, assert_near, through_file
+from cases import Writer, assert_identical, assert_near
 from oracles import game_solution
+from small_saddles import ONES, SIMPLICES, A, B, bilinear, randn, uniform
 from torch_minmax import prox
-
-
-def randn(*shape, seed=0):
-    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
-
-
-def uniform(count):
-    return torch.full((count,), 1 / count, dtype=torch.float64)
-
-
-A, B = randn(12, 12), randn(12, seed=1)
-ONES = torch.ones(12, dtype=torch.float64)
-SIMPLICES = prox.Simplex(), prox.Simplex()
-
-
-def bilinear(x, y):
-    return y @ (A.to(x) @ x - B.to(x))
 
 
 def test_an_ill_conditioned_bilinear_problem(device):
@@ -176,89 +159,3 @@ def test_progress_and_logging(capsys):
 def test_bad_arguments(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tm.solve(**{"objective": bilinear, "x0": ONES, "y0": ONES, **changes})
-
-
-class Auto(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.x, self.y = nn.Parameter(uniform(12)), nn.Parameter(uniform(12))
-        groups = [{"params": [self.x]}, {"params": [self.y], "maximize": True}]
-        self.opt = tm.AutoExtraGradient(groups, history=5, prox=prox.Simplex())
-
-    def closure(self):
-        loss = bilinear(self.x, self.y)
-        loss.backward()
-        return loss
-
-    def run(self, steps):
-        for _ in range(steps):
-            self.opt.step(self.closure)
-        return self
-
-    def snapshot(self):
-        return copy.deepcopy((self.state_dict(), self.opt.state_dict()))
-
-
-def test_resuming_after_any_step_is_bit_exact():
-    unbroken, resumed, phases = Auto(), Auto(), set()
-    for _ in range(60):
-        weights, state = through_file(resumed.snapshot())
-        resumed = Auto()
-        resumed.load_state_dict(weights)
-        resumed.opt.load_state_dict(state)
-        assert_identical(resumed.run(1).snapshot(), unbroken.run(1).snapshot())
-        phases.add(unbroken.opt.state[unbroken.x]["bursting"])
-    assert phases == {False, True}
-    assert_identical(copy.deepcopy(resumed).run(9).snapshot(), unbroken.run(9).snapshot())
-
-
-def test_distributed_checkpoint(tmp_path):
-    import torch.distributed.checkpoint as dcp
-    from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
-
-    source, target = Auto(), Auto()
-    get_state_dict(source, source.opt)
-    dcp.save(dict(enumerate(get_state_dict(source.run(9), source.opt))), checkpoint_id=tmp_path)
-    state = dict(zip("01", get_state_dict(target, target.opt), strict=True))
-    dcp.load(state, checkpoint_id=tmp_path)
-    set_state_dict(target, target.opt, model_state_dict=state["0"], optim_state_dict=state["1"])
-    assert_identical(target.run(9).state_dict(), Auto().run(18).state_dict())
-
-
-def test_a_closure_that_raises_changes_nothing():
-    game, twin = Auto(), Auto()
-    for _ in range(20):
-        with pytest.raises(ZeroDivisionError):
-            game.opt.step(lambda: game.closure().item() / 0)
-        assert_identical(game.snapshot(), twin.snapshot())
-        game.run(1), twin.run(1)
-
-
-def test_it_leaves_the_gradient_and_goes_on_from_a_point_that_was_moved():
-    game = Auto()
-    for _ in range(25):
-        assert_near([game.run(1).x.grad, game.y.grad], [game.y @ A, A @ game.x - B])
-    game.load_state_dict(Auto().state_dict())
-    assert_identical(game.run(5).state_dict(), Auto().run(5).state_dict())
-
-
-def test_it_survives_steps_past_the_solution_and_feeds_the_companions():
-    game, writer, calls = Auto(), Writer(), []
-    tm.ConvergenceMonitor(game.opt, writer, every=100)
-    for _ in range(600):
-        game.opt.step(lambda: calls.append(1) or game.closure())
-    assert tm.metrics.residual(game.opt) < 1e-12
-    assert writer.scalars["cost/gradient_evaluations"][600] == len(calls)
-
-
-def test_state_is_linear_in_history_and_parameters():
-    entries = Auto().run(30).opt.state.values()
-    size = sum(np.prod(v.shape) for entry in entries for v in entry.values() if torch.is_tensor(v))
-    assert size <= (2 * 5 + 12) * 24
-
-
-def test_it_needs_a_closure():
-    game = Auto()
-    game.closure()
-    with pytest.raises(RuntimeError, match=r"step\(closure\)"):
-        game.opt.step()

@@ -1,5 +1,7 @@
 """Every optimizer against the plain reference, in every calling style and memory layout."""
 
+import warnings
+
 import pytest
 import torch
 
@@ -223,3 +225,17 @@ def test_an_underflowed_weight_comes_back():
             x.grad = torch.tensor([push, 0.0])
             optimizer.step()
         assert x[0].item() == pytest.approx(expected, rel=1e-4, abs=0)
+
+
+def test_clairvoyant_tolerance_ends_the_loop_and_warns_when_it_cannot():
+    def calls(lr):
+        x, seen = torch.ones(2, dtype=torch.float64, requires_grad=True), []
+        optimizer = tm.ClairvoyantEG([x], lr, inner_steps=30, tol=1e-3)
+        optimizer.step(lambda: seen.append((x @ x / 2).backward()))
+        return len(seen), x[0].item()
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert calls(0.5) == (11, pytest.approx(2 / 3, abs=1e-3))  # 0.5¹⁰ is the first under tol
+    with pytest.warns(RuntimeWarning, match="lr is too large"):
+        assert calls(1.1)[0] == 30

@@ -1,7 +1,6 @@
 """The GAN example's data loading, losses and metric."""
 
 import gzip
-import struct
 
 import numpy as np
 import pytest
@@ -11,13 +10,8 @@ from PIL import Image
 from scipy.linalg import sqrtm
 
 from gan_parts import data, losses, metric
+from gan_runs import PIXELS, idx_bytes
 
-
-def idx_bytes(array):
-    return struct.pack(f">{1 + array.ndim}I", 0x800 + array.ndim, *array.shape) + array.tobytes()
-
-
-PIXELS = np.random.default_rng(0).integers(256, size=(40, 8, 8), dtype=np.uint8)
 LABELS = np.arange(40, dtype=np.uint8) % 3
 
 

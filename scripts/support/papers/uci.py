@@ -48,7 +48,7 @@ def read(folder: Path | None, name: str) -> tuple[Tensor, Tensor]:
     lines = [
         (n, cells) for n, line in enumerate(text.splitlines(), 1) if any(cells := _cells(line))
     ]
-    if len(lines) > layout.rows and _is_header(lines[0][1], layout):
+    while len(lines) > layout.rows and _is_heading(lines[0][1], layout):
         del lines[0]
 
     rows = []
@@ -64,18 +64,22 @@ def read(folder: Path | None, name: str) -> tuple[Tensor, Tensor]:
 
 
 def _cells(line: str) -> list[str]:
+    line = line.replace("\N{MINUS SIGN}", "-")
     marks = re.findall(r"[;\t,]", line)
-    if not marks:
-        return [cell.strip('"') for cell in line.split()]
-    delimiter = min(marks, key=";\t,".index)
-    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))]
+    if not marks or (set(marks) == {","} and re.search(r"\d +-?\d", line)):
+        cells = [cell.strip('"') for cell in line.split()]
+    else:
+        delimiter = min(marks, key=";\t,".index)
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))]
     while cells and not cells[-1]:
         cells.pop()
-    return cells
+    # No feature of these files reaches 1,000, so a comma that is left is a decimal one.
+    return [cell.replace(",", ".") for cell in cells]
 
 
-def _is_header(cells: list[str], layout: Layout) -> bool:
-    return _label(cells[-1]) not in layout.classes
+def _is_heading(cells: list[str], layout: Layout) -> bool:
+    """A title, or the columns' names."""
+    return len(cells) != layout.columns or _label(cells[-1]) not in layout.classes
 
 
 def _label(cell: str) -> str:

@@ -8,7 +8,7 @@ from tqdm import trange
 
 import torch_minmax as tm
 from multi_kernel_svm import MultiKernelSVM
-from reporting import table
+from support.reporting import table
 
 from . import uci
 from .common import Setup

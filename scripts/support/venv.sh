@@ -1,5 +1,5 @@
 # Sourced by run and test: ensure_venv EXTRA leaves the package and that extra in $VENV.
-cd "$(dirname "${BASH_SOURCE[0]}")/.."
+cd "$(dirname "${BASH_SOURCE[0]}")/../.."
 VENV="${VENV:-.venv}"
 
 ensure_venv() {

@@ -1,0 +1,75 @@
+"""`ConvergenceMonitor`."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+import torch_minmax as tm
+from cases import (
+    FOLLOWED,
+    PLAIN,
+    STOCK,
+    Game,
+    Writer,
+    assert_identical,
+    gradients_of,
+    over,
+)
+
+
+@over(FOLLOWED)
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_monitor_values(case, with_closure):
+    game, twin, writer = Game(case), Game(case), Writer()
+    game.opt.param_groups[1]["name"] = "critic"
+    tm.ConvergenceMonitor(game.opt, writer, every=3)
+    points = [twin.points()] + [twin.run(case.stages).points() for _ in range(7)]
+    for _ in range(7):
+        game.opt.step(game.closure) if with_closure else game.run(case.stages)
+    assert_identical(game.points(), points[7])
+
+    old, new = (np.array(gradients_of(*np.array(points[k]))) * [[[1]], [[-1]]] for k in (4, 5))
+    cosine = (old * new).sum() / np.linalg.norm(old) / np.linalg.norm(new)
+    expected = {
+        "gradient_norm/player0": np.linalg.norm(new[0]),
+        "gradient_norm/critic": np.linalg.norm(new[1]),
+        "step_length/critic": (points[6][1] - points[5][1]).norm().item(),
+        "lr/player0": case.lr,
+        "convergence/rotation_degrees": math.degrees(math.acos(cosine)),
+        "cost/gradient_evaluations": 6 * case.stages,
+        "cost/inner_steps": case.stages,
+    }
+    if case in PLAIN + STOCK:
+        expected["convergence/residual"] = np.linalg.norm(new)
+    assert {tag: writer.scalars[tag][6] for tag in expected} == pytest.approx(expected)
+    assert all(list(by_step) == [3, 6] for by_step in writer.scalars.values())
+
+
+def test_monitor_does_no_tensor_work_between_logs():
+    def operations(monitored):
+        game = Game(PLAIN[1])
+        if monitored:
+            tm.ConvergenceMonitor(game.opt, Writer(), every=5)
+        game.run(10)
+        with torch.profiler.profile() as profile:
+            game.run(6)
+        return sorted(event.name for event in profile.events() if event.name.startswith("aten"))
+
+    assert operations(True) == operations(False)
+
+
+@pytest.mark.parametrize("method, count", [(torch.optim.SGD, 1), (tm.OptimisticGDA, 0)])
+def test_monitor_warns_once_when_a_run_diverges(method, count):
+    x, y = (torch.ones((), requires_grad=True) for _ in range(2))
+    optimizer = method([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.3)
+    tm.ConvergenceMonitor(optimizer, None, every=5)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(150):
+            optimizer.zero_grad()
+            (x * y).backward()
+            optimizer.step()
+    assert sum("diverging" in str(warning.message) for warning in caught) == count
