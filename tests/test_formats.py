@@ -1,11 +1,16 @@
 """States stored by a release load in every later one. Never regenerate a released file."""
 
 import shutil
+import subprocess
+import sys
+from unittest import mock
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 
-from cases import EACH, VARIED, Accompanied, assert_near, over
+import torch_minmax as tm
+from cases import ALL, EACH, VARIED, Accompanied, Game, assert_near, over
 from docs import ROOT
 from gan_runs import PIXELS, idx_bytes, quick_main, saved
 from small_saddles import Auto
@@ -19,13 +24,17 @@ def version_1():
     return torch.load(FOLDER / "states-1.pt", weights_only=True)
 
 
+def as_released():
+    """The files were made by a Lookahead that did not project, from starts outside the box."""
+    return mock.patch("torch_minmax.lookahead._projected", lambda prox, points: points)
+
+
 @over(STORED)
 def test_optimizers_and_companions(version_1, case):
     """Each was saved after 5 stages."""
-    resumed, unbroken = (
-        Accompanied(case).load(version_1[case.name]).run(7),
-        Accompanied(case).run(12),
-    )
+    with as_released():
+        unbroken = Accompanied(case).run(5)
+    resumed, unbroken = Accompanied(case).load(version_1[case.name]).run(7), unbroken.run(7)
     with resumed.parts[1].applied(), unbroken.parts[1].applied():
         assert_near(resumed.points(), unbroken.points())
     assert_near(resumed.points(), unbroken.points())
@@ -47,3 +56,80 @@ def test_the_gan_examples_checkpoint(tmp_path):
     assert (before["evaluations"], after["evaluations"]) == (4, 6)
     assert after["optimizer_g"]["state"][0]["step"] == 6
     assert_near(after["generator"].values(), before["generator"].values(), 0.05)
+
+
+def test_a_distributed_checkpoint_from_before_edits_were_followed(version_1, tmp_path):
+    """It lacks the entry "written", which docs/api.md says to allow."""
+
+    def by_name(state):
+        groups = [{**g, "params": list(map(str, g["params"]))} for g in state["param_groups"]]
+        return {"state": {str(k): v for k, v in state["state"].items()}, "param_groups": groups}
+
+    case = VARIED[6]
+    points, (saved_state, *_) = version_1[case.name]
+    game = Game(case)
+    game.x.grad, game.y.grad = torch.zeros_like(game.x), torch.zeros_like(game.y)
+    for group in game.opt.param_groups:
+        group["lr"] = 0.0
+    game.opt.step(closure=None)  # as get_state_dict fills a template
+    state = by_name(game.opt.state_dict())
+    dcp.save(by_name(saved_state), checkpoint_id=tmp_path)
+    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
+    dcp.load(state, checkpoint_id=tmp_path, planner=planner)
+    game.opt.load_state_dict(state)
+    direct = Game(case)
+    direct.opt.load_state_dict(saved_state)
+    for each in game, direct:
+        each.x.data, each.y.data = (point.clone() for point in points)
+    assert_near(game.run(3).points(), direct.run(3).points(), 0)
+
+
+@pytest.fixture
+def pickles():
+    return torch.load(FOLDER / "pickles-1.pt", weights_only=False)
+
+
+@over(ALL)
+def test_pickled_optimizers_and_companions(pickles, case):
+    """Each was pickled whole after 5 stages."""
+
+    def finish(game, lookahead, averages, stages):
+        for _ in range(stages):
+            if not game.run(1).opt.stage:
+                lookahead.step()
+        results = game.points()
+        for average in averages:
+            with average.applied():
+                results += game.points()
+        return results
+
+    resumed, unbroken = Game(case), Game(case)
+    resumed.opt, lookahead, *averages, monitor = pickles["optimizers"][case.name]
+    resumed.x, resumed.y = (group["params"][0] for group in resumed.opt.param_groups)
+    fresh = tm.IterateAverage(unbroken.opt), tm.IterateAverage(unbroken.opt, 0.5, params=unbroken.y)
+    slow = tm.Lookahead(unbroken.opt, 2)
+    with as_released():
+        finish(unbroken, slow, [], 5)
+    expected = finish(unbroken, slow, fresh, 7)
+    assert_near(finish(resumed, lookahead, averages, 7), expected)
+    assert monitor.state_dict()["evaluations"] == 12
+
+
+def test_pickled_proxes_hooks_and_results(pickles):
+    z = pickles["point"]
+    for operator, expected in pickles["proxes"]:
+        assert_near([operator(z, 0.5)], [expected])
+    assert_near(pickles["hooks"][2]([z], 1.0), [z / 2])
+    assert pickles["result"].converged
+
+
+def test_a_pickled_auto_extragradient_in_a_fresh_process():
+    program = f"""
+import torch
+optimizer = torch.load({str(FOLDER / "pickles-1.pt")!r}, weights_only=False)["auto"]
+x, y = (group["params"][0] for group in optimizer.param_groups)
+for _ in range(60):
+    optimizer.step(lambda: ((x - 1 / 12).square().sum() - (y - 1 / 12).square().sum()).backward())
+assert (torch.cat([x, y]) - 1 / 12).abs().max() < 1e-6
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT / "tests/support")

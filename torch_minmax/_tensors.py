@@ -29,7 +29,13 @@ def unflatten(vector: Tensor, like: list[Tensor]) -> list[Tensor]:
 
 
 def length(tensor: Tensor) -> float:
-    return float(torch.linalg.vector_norm(tensor.detach().to(working_dtype(tensor.dtype))))
+    """The Euclidean norm, also where squaring would overflow or underflow."""
+    tensor = tensor.detach().to(working_dtype(tensor.dtype))
+    result = float(torch.linalg.vector_norm(tensor))
+    if 1e-15 < result < math.inf or not tensor.numel():
+        return result
+    peak = float(tensor.abs().max())
+    return peak * float(torch.linalg.vector_norm(tensor / peak)) if 0 < peak < math.inf else peak
 
 
 def norm(tensors: Iterable[Tensor]) -> float:

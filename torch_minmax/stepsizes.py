@@ -11,7 +11,7 @@ import torch
 
 from . import _checks as checks
 from ._checks import tensors_of
-from ._engine.closure_field import FlatProblem
+from ._engine.closure_field import ClosureField
 from ._tensors import length
 from ._types import Closure, Player
 
@@ -98,10 +98,9 @@ def estimate_lipschitz(closure: Closure, params: Player, *, iterations: int = 30
     checks.function("closure", closure)
     checks.integer("iterations", iterations, at_least=1)
     group = {"params": tensors_of(params, "params"), "maximize": False}
-    problem = FlatProblem([group], torch.enable_grad()(closure))
+    problem = ClosureField([group], torch.enable_grad()(closure))
     z, gradients = problem.read(), [param.grad for param in problem.params]
-    eps = max(torch.finfo(param.dtype).eps for param in problem.params)
-    radius = eps ** (1 / 3) * max(length(z), 1.0)
+    radius = problem.eps ** (1 / 3) * max(length(z), 1.0)
     noise = torch.randn(len(z), generator=torch.Generator().manual_seed(0), device="cpu")
     direction, estimate = noise.to(z), 0.0
     try:

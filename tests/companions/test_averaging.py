@@ -1,8 +1,11 @@
 """`IterateAverage`."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
 import torch_minmax as tm
 from cases import (
@@ -13,6 +16,7 @@ from cases import (
     assert_identical,
     assert_near,
     over,
+    through_file,
 )
 
 
@@ -49,3 +53,57 @@ def test_applied_restores_after_an_error_and_refuses_a_step():
     with pytest.raises(RuntimeError, match="cannot step inside"), average.applied():
         game.run(1)
     assert_identical(game.snapshot(), before)
+
+
+@over(FOLLOWED)
+def test_power_against_its_closed_form(case):
+    game, seen = Game(case), []
+    average = tm.IterateAverage(game.opt, power=2.5)
+    for _ in range(6):
+        seen.append(np.array(game.run(case.stages).points()))
+        state = through_file(average.state_dict())
+        average = tm.IterateAverage(game.opt)
+        average.load_state_dict(state)
+    with average.applied():
+        assert_near(game.points(), np.average(seen, 0, np.diff(np.arange(7) ** 3.5)))
+    with pytest.raises(ValueError, match="not both"):
+        tm.IterateAverage(game.opt, 0.9, power=1)
+
+
+def normalised_run(method=tm.OptimisticAdam, **options):
+    """A model with BatchNorm, its average, and the mean of its state_dicts."""
+    model = nn.Sequential(nn.Linear(3, 2), nn.BatchNorm1d(2)).double()
+    model.register_buffer("mask", torch.tensor([-torch.inf, 0.0]).double())
+    optimizer, states = method(model.parameters(), lr=0.1), []
+    average = tm.IterateAverage(optimizer, **{"params": model, **options})
+    for _ in range(5):
+        optimizer.zero_grad()
+        model(torch.randn(8, 3).double()).sin().sum().backward()
+        optimizer.step()
+        states.append(copy.deepcopy(model.state_dict()))
+    means = {key: sum(state[key] for state in states) / 5 for key in states[0]}
+    return model, average, {**means, "1.num_batches_tracked": torch.tensor(5)}
+
+
+@pytest.mark.parametrize("method", [tm.OptimisticAdam, torch.optim.SGD])
+def test_every_way_to_take_the_model_out_gives_the_average(method):
+    model, average, expected = normalised_run(method)
+    before, address = copy.deepcopy(model.state_dict()), model[0].weight.data_ptr()
+    average.load_state_dict(through_file(average.state_dict()))
+    with average.applied():
+        taken = [model.state_dict(), copy.deepcopy(model).state_dict()]
+    for state in *taken, average.copy_of(model).state_dict():
+        assert_near(state.values(), expected.values())
+    with average.applied():
+        model(torch.randn(8, 3).double())
+        model.float().mask = torch.zeros(5)
+    assert_identical(model.state_dict(), before)
+    assert model[0].weight.data_ptr() == address
+
+
+def test_copy_of_objects_to_what_would_not_be_the_average():
+    model, average, _ = normalised_run(params=None)
+    with pytest.warns(RuntimeWarning, match="params=module"):
+        average.copy_of(model)
+    with pytest.raises(ValueError, match="none of the averaged"):
+        average.copy_of(copy.deepcopy(model))

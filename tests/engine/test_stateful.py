@@ -4,12 +4,13 @@ import copy
 
 import pytest
 import torch
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 from hypothesis.stateful import run_state_machine_as_test as run
 
 from cases import WITH_REFERENCE, Game, assert_near, over, through_file
+from reference import Player
 
 MASKS = st.lists(st.sampled_from([True, True, False]), min_size=5, max_size=5)
 
@@ -20,6 +21,7 @@ class Loop(RuleBasedStateMachine):
         game = Game(case)
         self.case, self.opt, self.reference = case, game.opt, case.reference(game.x, game.y)
         self.random = torch.Generator().manual_seed(0)
+        self.tolerance = 1e-10
 
     def params(self):
         return [group["params"][0] for group in self.opt.param_groups]
@@ -76,6 +78,37 @@ class Loop(RuleBasedStateMachine):
         self.opt.param_groups[index]["lr"] = value
         self.reference.players[index].lr = lr
 
+    @precondition(lambda self: self.opt.stage == 0)
+    @rule(index=st.integers(0, 1), through_data=st.booleans())
+    def edit(self, index, through_data):
+        param = self.params()[index]
+        value = torch.randn(param.shape, generator=self.random, dtype=param.dtype).softmax(-1)
+        with torch.no_grad():
+            (param.data if through_data else param).copy_(value)
+        self.reference.players[index].edit(value.numpy())
+
+    @rule(index=st.integers(0, 1), mask=MASKS)
+    def step_in_float32(self, index, mask):
+        param = self.params()[index]
+        param.grad, param.data = None, param.data.float()
+        self.step(mask)
+        param.grad, param.data = None, param.data.double()
+        self.tolerance = 1e-4
+
+    @precondition(lambda self: self.opt.stage == 0)
+    @rule(index=st.integers(0, 1))
+    def grow(self, index):
+        """It is refused until the parameter's state is dropped."""
+        param, old = self.params()[index], self.reference.players[index]
+        value = torch.randn(len(param) + 1, 3, generator=self.random, dtype=param.dtype).softmax(-1)
+        param.grad, param.data = None, value.clone()
+        if self.opt.state.get(param):
+            param.grad = torch.ones_like(param)
+            with pytest.raises(RuntimeError, match="after resizing"):
+                self.opt.step()
+            del self.opt.state[param]
+        self.reference.players[index] = Player(value.numpy(), old.lr, **old.options)
+
     @rule()
     def save_and_load(self):
         state = through_file(self.opt.state_dict())
@@ -90,12 +123,18 @@ class Loop(RuleBasedStateMachine):
     @invariant()
     def agrees(self):
         assert self.opt.stage == self.reference.stage
-        assert_near(self.params(), self.reference.points())
+        assert_near(self.params(), self.reference.points(), self.tolerance)
 
 
+@pytest.mark.filterwarnings("ignore:.*at only some stages")
 @over(WITH_REFERENCE)
 def test_any_interleaving(case):
     limits = settings(
-        max_examples=8, stateful_step_count=30, derandomize=True, deadline=None, database=None
+        max_examples=10,
+        stateful_step_count=30,
+        derandomize=True,
+        deadline=None,
+        database=None,
+        phases=[Phase.generate],
     )
     run(lambda: Loop(case), settings=limits)

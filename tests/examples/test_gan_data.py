@@ -125,3 +125,39 @@ def test_gradient_penalty_of_a_linear_critic():
     critic = torch.nn.Linear(2, 1)
     critic.weight.data = torch.tensor([[3.0, 4.0]])
     assert losses.gradient_penalty(critic, *torch.randn(2, 7, 2), torch.Generator()) == 10 * 4**2
+
+
+@pytest.mark.parametrize(
+    "dtype, low, high, suffix",
+    [
+        (np.uint16, 0, 1023, "png"),
+        (np.uint16, 0, 4095, "tif"),
+        (np.uint16, 0, 65535, "png"),
+        (np.int32, -1000, 3000, "tif"),
+        (np.float32, 0, 1, "tif"),
+        (np.float32, -1, 1, "tif"),
+    ],
+)
+def test_deep_images_keep_their_contrast_and_their_order(tmp_path, dtype, low, high, suffix):
+    ramp = np.tile(np.linspace(0, 1, 32), (32, 1))
+    for name, share in ("bright", 1), ("dark", 0.5):
+        values = (low + (high - low) * share * ramp).astype(dtype)
+        Image.fromarray(values).save(tmp_path / f"{name}.{suffix}")
+    pixels = data.load(str(tmp_path)).pixels[:, 0] / 255
+    np.testing.assert_allclose(pixels, [ramp, ramp / 2], atol=0.01)
+
+
+def test_an_image_with_nan_is_named(tmp_path):
+    Image.fromarray(np.full((8, 8), np.nan, np.float32)).save(tmp_path / "hole.tif")
+    with pytest.raises(data.DataError, match="hole.tif"):
+        data.load(str(tmp_path))
+
+
+def test_linked_folders_are_read_once(tmp_path):
+    for folder, grey in ("root/own", 10), ("elsewhere", 20):
+        (tmp_path / folder).mkdir(parents=True)
+        Image.new("L", (8, 8), grey).save(tmp_path / folder / "a.png")
+    links = {"again": "root/own", "x": "elsewhere", "y": "elsewhere", "own/loop": "root"}
+    for name, target in links.items():
+        (tmp_path / "root" / name).symlink_to(tmp_path / target)
+    assert data.load(str(tmp_path / "root")).pixels[:, 0, 0, 0].tolist() == [10, 20]

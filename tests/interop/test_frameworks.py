@@ -1,5 +1,7 @@
 """Lightning and Accelerate follow the plain loop."""
 
+import copy
+
 import lightning
 import pytest
 import torch
@@ -8,7 +10,21 @@ from accelerate.state import AcceleratorState, GradientState
 from torch import nn
 
 import torch_minmax as tm
-from cases import EACH, PLAIN, Case, Game, Writer, assert_identical, assert_near, loss_of, over
+from cases import (
+    ALL,
+    BOX,
+    EACH,
+    HOOKED,
+    PLAIN,
+    Case,
+    Game,
+    Writer,
+    assert_identical,
+    assert_near,
+    loss_of,
+    over,
+)
+from docs import recipe
 
 AUTO = Case(lambda groups, lr: tm.AutoExtraGradient(groups))
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -166,3 +182,67 @@ def test_accelerate_accumulates_and_swaps_parameters(case, accelerator):
             optimizer.step()
             optimizer.zero_grad()
     assert_near([module.x, module.y], plain(case, 5), 1e-6)
+
+
+@over(EACH)
+def test_accelerate_knows_of_a_skipped_step(case, accelerator):
+    accelerator.scaler = torch.amp.GradScaler("cpu", 2.0**8)
+    module, skipped = Players(case), []
+    optimizer = accelerator.prepare(module.configure_optimizers())
+    for factor in 1, torch.inf, 1:
+        optimizer.zero_grad()
+        accelerator.backward(factor * module())
+        optimizer.step()
+        skipped.append(optimizer.step_was_skipped)
+    assert skipped == [False, True, False]
+
+
+def test_the_recipes_put_the_average_into_checkpoints(accelerator, tmp_path):
+    names = recipe("Accelerate")
+    expected = copy.deepcopy(names["average"].state_dict())
+    names["accelerator"].save_state(tmp_path)
+    for _ in range(2):
+        names["optimizer"].step()
+    names["accelerator"].load_state(tmp_path)
+    assert_identical(names["average"].state_dict(), expected)
+
+    names = recipe("Lightning")
+    names["trainer"].save_checkpoint(tmp_path / "last.ckpt")
+    resumed = names["GAN"]()
+    trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, barebones=True)
+    trainer.fit(resumed, names["batches"], ckpt_path=tmp_path / "last.ckpt")
+    assert_identical(resumed.average.state_dict(), names["trainer"].model.average.state_dict())
+
+
+def one_flat_group_at_a_time(game, stages):
+    """As DeepSpeed's ZeRO drives an optimizer."""
+    groups, originals = game.opt.param_groups, [game.x, game.y]
+    for group in groups:
+        group["params"] = [group["params"][0].detach().flatten().clone()]
+    for _ in range(stages):
+        gradients = torch.autograd.grad(loss_of(*originals), originals)
+        for group, param, gradient in zip(groups, originals, gradients, strict=True):
+            group["params"][0].grad, game.opt.param_groups = gradient.flatten(), [group]
+            game.opt.step()
+            param.data = group["params"][0].view(param.shape).clone()
+        game.opt.param_groups = groups
+    return game.points()
+
+
+@over([*ALL, Case(tm.ClairvoyantEG, {"tol": 0.1})])
+def test_a_wrapper_that_flattens_groups_and_steps_them_in_turn(case):
+    game, coupled = Game(case), case in HOOKED or "tol" in case.options
+    if coupled or case.entropic or case.options.get("prox") not in (None, BOX):
+        with pytest.raises(RuntimeError, match="flattened"):
+            one_flat_group_at_a_time(game, 1)
+        assert_identical(game.points(), Game(case).points())
+    else:
+        assert_near(one_flat_group_at_a_time(game, 7), Game(case).run(7).points())
+
+
+@pytest.mark.parametrize("companion", [tm.IterateAverage, tm.Lookahead])
+def test_a_companion_under_such_a_wrapper_is_refused(companion):
+    game = Game(PLAIN[3])
+    game.companion = companion(game.opt)
+    with pytest.raises(RuntimeError, match="a companion of OptimisticAdam"):
+        one_flat_group_at_a_time(game, 1)

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torch_minmax as tm
-from cases import EACH, PLAIN, Game, assert_identical, assert_near, loss_of, over
+from cases import EACH, PLAIN, Game, Writer, assert_identical, assert_near, loss_of, over
 
 
 class Scaled(Game):
@@ -147,3 +147,35 @@ def test_auto_extragradient_refuses_a_scaler():
     scaler.scale(x * x).backward()
     with pytest.raises(RuntimeError, match="without GradScaler"):
         scaler.step(tm.AutoExtraGradient([x]), lambda: None)
+
+
+@over([*PLAIN, EACH[6]])
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_float16_gradients_that_only_the_scale_keeps(case, with_closure):
+    def run(dtype):
+        x, y = (torch.ones(2, dtype=dtype, requires_grad=True) for _ in range(2))
+        optimizer = case.build([x], [y], lr=0.1 if "betas" in case.options else 1e7)
+        if case.method is tm.OGAProx:
+            optimizer = tm.OGAProx(optimizer.param_groups, coupling_prox=lambda xs, *_: xs)
+            optimizer.param_groups[1]["prox"] = None
+        scaler, writer = torch.amp.GradScaler("cpu"), Writer()
+        tm.ConvergenceMonitor(optimizer, writer, every=1)
+
+        def closure():
+            optimizer.zero_grad()
+            scaler.scale(2e-8 * (x + y).float().sum()).backward()
+
+        for _ in range(1 if with_closure else case.stages):
+            closure()
+            scaler.step(optimizer, *[closure] * with_closure)
+            scaler.update()
+        return [x, y, 1e7 * writer.scalars["gradient_norm/player1"][1]]
+
+    assert_near(run(torch.float16), run(torch.float32), 2e-3)
+
+
+def test_a_scaler_under_another_name_is_found():
+    game = Scaled(PLAIN[1], clip=True)
+    game.scaler = type("Renamed", (torch.amp.GradScaler,), {})("cpu", 2.0**10)
+    game.iterate_with_closure()
+    assert_identical(game.points(), clipped(Game(PLAIN[1], torch.float32), 2).points())

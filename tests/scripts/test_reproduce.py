@@ -90,3 +90,17 @@ def test_each_experiment_runs(name, uci_folder):
         torch.set_default_dtype(torch.float32)
     assert re.search(r"\d\.\d", (uci_folder / f"{name}.md").read_text(encoding="utf-8"))
     assert name.startswith("table") or (uci_folder / f"{name}.png").exists()
+
+
+@pytest.mark.parametrize("name", uci.LAYOUTS)
+@pytest.mark.parametrize("separator", [";", "\t", " "])
+def test_uci_files_as_spreadsheets_save_them(uci_folder, name, separator):
+    layout = uci.LAYOUTS[name]
+    features, labels = uci.read(uci_folder, name)
+    lines = ["Measurements, part 2", "", "exported on day 1", "a;b;class"]
+    for *cells, label in (re.split("[ ,]", line) for line in made_up_lines(name)):
+        cells[2] = f"\N{MINUS SIGN}{cells[2]},5"
+        lines.append(separator.join([*cells, label]))
+    (uci_folder / layout.file).write_text("\n".join(lines), encoding="utf-8")
+    features[:, 2 - layout.leading_ids] = -features[:, 2 - layout.leading_ids] - 0.5
+    assert_near(uci.read(uci_folder, name), [features, labels], 0)

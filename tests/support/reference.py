@@ -69,6 +69,13 @@ class Player:
             self.center = self.move(self.center, d, self.lr)
             self.z = self.move(self.center, d, omega * self.lr)
 
+    def edit(self, value):
+        """Someone sets the parameter. The center goes along; a saved iterate stays."""
+        if self.center is not None:
+            entropic = self.options["prox"] == "entropic"
+            self.center = self.center * value / self.z if entropic else self.center + value - self.z
+        self.z = value
+
 
 class Reference:
     def __init__(self, scheme, players, inner_steps=10):

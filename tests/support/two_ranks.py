@@ -1,12 +1,15 @@
 """Scenarios that test_distributed.py runs on two gloo ranks. Each asserts on every rank."""
 
 import json
+import os
 import sys
 import traceback
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
+import lightning
 import pytest
 import torch
 import torch.distributed as dist
@@ -15,11 +18,12 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp.sharded_grad_scaler import ShardedGradScaler
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_minmax as tm
-from cases import BOX, EACH, HOOKED, PLAIN, Case, Writer, assert_near, shrink
+from cases import BOX, EACH, HOOKED, PLAIN, Case, Game, Writer, assert_near, loss_of, shrink
 from docs import recipe
 
 TO_TOLERANCE = Case(tm.ClairvoyantEG, {"inner_steps": 20, "tol": 1e-3})
@@ -59,7 +63,7 @@ class Gan:
             mesh = init_device_mesh("cpu", (2,))
             for module in [player[0] for player in self.players] + self.players:
                 fully_shard(module, mesh=mesh)
-        elif mode != "single":
+        elif mode in ("ddp", "zero"):
             self.players = [DistributedDataParallel(player) for player in self.players]
         if mode == "zero":
             case = Case(partial(ZeroRedundancyOptimizer, optimizer_class=case.method), case.options)
@@ -164,9 +168,56 @@ def unsynced_accumulation_is_refused(folder):
         gan.closure()
 
 
+def sharded_scaler(folder):
+    """Each rank has a shard of its own, as under FSDP1, and rank 1's overflows."""
+    for case in EACH:
+        game, scaler = Game(case, torch.float32), ShardedGradScaler("cpu", 8.0)
+        start = game.points()
+        scaler.scale(loss_of(game.x, game.y) * (torch.inf if dist.get_rank() else 1)).backward()
+        scaler.step(game.opt)
+        scaler.update()
+        assert scaler.get_scale() == 4
+        assert_near(game.points(), start, 0)
+
+
+def average_of_a_sharded_module(folder):
+    """Sampling inside must not leave gathered averages behind, nor a state_dict lose them."""
+    results = []
+    for mode in "fsdp", "single":
+        gan = Gan(PLAIN[3], mode)
+        average = tm.IterateAverage(gan.opt, params=gan.model)
+        gan.stages(3)
+        with torch.no_grad(), average.applied():
+            gan.players[0](gan.noise)
+            state = gan.model.state_dict()
+        results.append([*map(whole, state.values()), *gan.stages(2).weights()])
+    assert_near(*results, 1e-7)
+
+
+def backward_inside_lightning(folder):
+    """Lightning calls training_step inside DDP's forward pass."""
+    gan = Gan(PLAIN[1], "halves")
+
+    class Module(lightning.LightningModule):
+        def configure_optimizers(self):
+            return gan.opt
+
+        def training_step(self, batch):
+            gan.closure()
+            self.optimizers().step()
+
+    module = Module()
+    module.model, module.automatic_optimization = gan.model, False
+    trainer = lightning.Trainer(accelerator="cpu", devices=2, max_steps=5, barebones=True)
+    trainer.fit(module, iter(range(5)))
+    assert_near(gan.weights(), Gan(PLAIN[1]).stages(5).weights(), 1e-7)
+
+
 def documented(heading, folder):
     """The recipes train a BatchNorm GAN, each rank on batches of its own."""
-    names = recipe(heading, seed=dist.get_rank())
+    make = lightning.Trainer
+    with mock.patch.object(lightning, "Trainer", lambda **given: make(**{**given, "devices": 2})):
+        names = recipe(heading, seed=dist.get_rank())
     for player in "generator", "discriminator":
         weights = torch.cat(
             [whole(param.detach()).flatten() for param in names[player].parameters()]
@@ -186,8 +237,12 @@ SCENARIOS = {
     **{f"checkpoint: {name}": partial(checkpoint, name) for name in CASES},
     **{f"zero: {name}": partial(zero, name) for name in CASES if name != "auto"},
     "overflow on one shard": overflow_on_one_shard,
+    "sharded scaler": sharded_scaler,
+    "average of a sharded module": average_of_a_sharded_module,
     "unsynced accumulation": unsynced_accumulation_is_refused,
     **{f"recipe: {heading}": partial(documented, heading) for heading in ("DDP", "FSDP2")},
+    "backward inside Lightning": backward_inside_lightning,
+    "recipe: Lightning": partial(documented, "Lightning"),
 }
 
 
@@ -203,6 +258,7 @@ def let_fsdp2_run_on_the_cpu():
 def main(folder, rank):
     if torch.__version__ < "2.7":
         let_fsdp2_run_on_the_cpu()
+    os.environ.update(LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1")  # Lightning then starts none
     store, patience = f"file://{folder / 'store'}", timedelta(seconds=90)
     dist.init_process_group("gloo", store, patience, world_size=2, rank=rank)
     outcomes = {}

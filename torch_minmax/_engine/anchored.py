@@ -23,7 +23,7 @@ class AnchoredScheme(Scheme):
         return ("anchor",)
 
     def _check_stage(self, stage: int, sweep: Sweep) -> None:
-        if stage == 0 or "losses" in self._warned or not any(m.params for m in sweep.members):
+        if stage == 0 or "losses" in self._warned:
             return
         odd = [param for param in sweep.idle if self.state.get(param, {}).get("saved")]
         flags = [entry.get("saved") for members in sweep.members for entry in members.entries]

@@ -7,28 +7,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import apply_prox
 from .._interop.sharding import in_process_group, placed_like, whole, write
 from .._tensors import flatten, length, unflatten
 from .._types import Group
 
 
-class FlatProblem:
+class ClosureField:
     """Frozen parameters are left out. Under FSDP2 every rank holds the whole vector."""
 
     def __init__(self, groups: list[Group], call: Callable[[], Any]) -> None:
         members = ((g, [p for p in g["params"] if p.requires_grad]) for g in groups)
-        self._players = [(group, params) for group, params in members if params]
-        self._owners = [(group, param) for group, params in self._players for param in params]
-        self.params = [param for _, param in self._owners]
-        self.sizes = [sum(param.numel() for param in params) for _, params in self._players]
+        self.players = [(group, params) for group, params in members if params]
+        self.owners = [(group, param) for group, params in self.players for param in params]
+        self.params = [param for _, param in self.owners]
+        self.sizes = [sum(param.numel() for param in params) for _, params in self.players]
         self.evaluations = self.failures = 0
         self._call = call
         self._evaluated: Tensor | None = None
         if not self.params:
             raise ValueError("no parameter has requires_grad=True; set it on the players")
         if len({param.device for param in self.params}) > 1:
-            raise ValueError("AutoExtraGradient needs all params on one device; move them there")
+            raise ValueError("all players must be on one device; move them there")
+        self.eps = max(torch.finfo(param.dtype).eps for param in self.params)
 
     def read(self) -> Tensor:
         return flatten([whole(param) for param in self.params])
@@ -38,7 +38,7 @@ class FlatProblem:
         if z is self._evaluated:
             return
         self.write(z)
-        for (group, param), part in zip(self._owners, unflatten(field, self.params), strict=True):
+        for (group, param), part in zip(self.owners, unflatten(field, self.params), strict=True):
             gradient = part.to(param.dtype, copy=True)
             param.grad = placed_like(gradient.neg_() if group["maximize"] else gradient, param)
 
@@ -69,17 +69,7 @@ class FlatProblem:
         if all(param.grad is None for param in self.params):
             raise RuntimeError("the closure left no gradient; it must call backward()")
         parts = []
-        for group, param in self._owners:
+        for group, param in self.owners:
             part = whole(torch.zeros_like(param) if param.grad is None else param.grad)
             parts.append(-part if group["maximize"] else part)
         return flatten(parts)
-
-    def prox(self, z: Tensor, steps: list[float]) -> Tensor:
-        """Overwrites `z`."""
-        for (group, params), own, step in zip(
-            self._players, z.split(self.sizes), steps, strict=True
-        ):
-            if group["prox"] is not None:
-                for param, part in zip(params, unflatten(own, params), strict=True):
-                    part.copy_(apply_prox(group["prox"], part.to(param.dtype), step))
-        return z

@@ -72,7 +72,8 @@ class Sweep:
     # Checks.
 
     def _checked(self, group: Group) -> Members:
-        scheme, params = self._scheme, []
+        scheme = self._scheme
+        params: list[Tensor] = []
         for param in group["params"]:
             (self.idle if self.skipped or param.grad is None else params).append(param)
         entries = [scheme.state.get(param, {}) for param in params]

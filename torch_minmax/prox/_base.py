@@ -29,6 +29,13 @@ class Operator:
     def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
         raise NotImplementedError
 
+    def _coupled_dims(self) -> tuple[int, ...] | None:
+        """The dimensions along which entries depend on each other; None for all.
+
+        The step may be a tensor of the point's shape that is constant along these.
+        """
+        return None
+
     def __repr__(self) -> str:
         shown = (f"{key}={value!r}" for key, value in vars(self).items() if key[0] != "_")
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -36,8 +43,18 @@ class Operator:
 
 def is_elementwise(prox: Any) -> bool:
     """Whether `prox` is None or one of our elementwise operators; a subclass may be neither."""
-    ours = type(prox).__module__.startswith(__package__ or "")
-    return prox is None or (ours and getattr(prox, "_elementwise", False))
+    return prox is None or (_is_ours(prox) and getattr(prox, "_elementwise", False))
+
+
+def coupled_dims(prox: Any) -> tuple[int, ...] | None:
+    """`Operator._coupled_dims` for any prox. One that is not ours takes one step for the tensor."""
+    if prox is None:
+        return ()
+    return prox._coupled_dims() if _is_ours(prox) else None
+
+
+def _is_ours(prox: Any) -> bool:
+    return type(prox).__module__.startswith(__package__ or "")
 
 
 class Constant:
@@ -76,8 +93,8 @@ class Constant:
             ) from None
 
 
-def check_dim(operator: Operator, dim: int, point: Tensor) -> None:
-    if not -point.dim() <= dim < point.dim():
+def check_dim(operator: Operator, dim: int | None, point: Tensor) -> None:
+    if dim is not None and not -point.dim() <= dim < point.dim():
         raise ValueError(
             f"{operator!r} got a point of shape {tuple(point.shape)}; choose a dim that it has"
         )

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import _checks as checks
 from .._types import Prox, Scalar
-from ._base import Operator, check_dim, is_elementwise, safe_norm
+from ._base import Operator, check_dim, coupled_dims, is_elementwise, safe_norm
 from ._entropic import EntropicSimplex
 
 
@@ -19,6 +19,9 @@ class L1(_Penalty):
 
     _elementwise = True
 
+    def _coupled_dims(self) -> tuple[int, ...] | None:
+        return ()
+
     def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
         threshold = self.weight * step
         return point.sub_(point.clamp(-threshold, threshold))  # type: ignore[arg-type]
@@ -30,6 +33,9 @@ class GroupL1(_Penalty):
     def __init__(self, weight: float, dim: int) -> None:
         super().__init__(weight)
         self.dim = checks.integer("dim", dim)
+
+    def _coupled_dims(self) -> tuple[int, ...] | None:
+        return (self.dim,)
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         check_dim(self, self.dim, point)
@@ -47,6 +53,9 @@ class SquaredL2(_Penalty):
             raise ValueError("within must be a Euclidean operator; use Simplex() here")
         self.within = within
         self._elementwise = is_elementwise(within)
+
+    def _coupled_dims(self) -> tuple[int, ...] | None:
+        return coupled_dims(self.within)
 
     def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
         shrink = 1 + self.weight * step

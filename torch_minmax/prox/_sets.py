@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _checks as checks
 from .._types import Scalar
-from ._base import Constant, Operator, safe_norm
+from ._base import Constant, Operator, check_dim, safe_norm
 
 
 def bounds(low: Any, high: Any) -> tuple[Constant, Constant]:
@@ -38,6 +38,9 @@ class Box(Operator):
         if self._elementwise:
             self._limits = self._low.value.item(), self._high.value.item()
 
+    def _coupled_dims(self) -> tuple[int, ...] | None:
+        return ()
+
     def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
         if self._elementwise:
             return point.clamp_(*self._limits)
@@ -61,11 +64,24 @@ class Ball(Operator):
         self.radius = float(radius)
 
 
-class L2Ball(Ball):
-    """‖z‖₂ ≤ radius, over the whole tensor."""
+class SlicedBall(Ball):
+    dim: int | None = None  # also of a pickle from before there was one
+
+    def __init__(self, radius: float, dim: int | None = None) -> None:
+        super().__init__(radius)
+        if dim is not None:
+            self.dim = checks.integer("dim", dim)
+
+    def _coupled_dims(self) -> tuple[int, ...] | None:
+        return None if self.dim is None else (self.dim,)
+
+
+class L2Ball(SlicedBall):
+    """‖z‖₂ ≤ radius, over the whole tensor or for each slice along `dim`."""
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
-        length = safe_norm(point)
+        check_dim(self, self.dim, point)
+        length = safe_norm(point, self.dim)
         return torch.where(length > self.radius, point / length * self.radius, point)
 
 

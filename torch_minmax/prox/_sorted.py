@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import _checks as checks
 from .._types import Scalar
 from ._base import Constant, Operator, check_dim
-from ._sets import Ball, bounds, broadcast, matching_normal
+from ._sets import SlicedBall, bounds, broadcast, matching_normal
 
 
 def _onto_simplex(point: Tensor, dim: int, total: float) -> Tensor:
@@ -27,18 +27,23 @@ class Simplex(Operator):
     def __init__(self, dim: int = -1) -> None:
         self.dim = checks.integer("dim", dim)
 
+    def _coupled_dims(self) -> tuple[int, ...] | None:
+        return (self.dim,)
+
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         check_dim(self, self.dim, point)
         return _onto_simplex(point, self.dim, 1.0)
 
 
-class L1Ball(Ball):
-    """‖z‖₁ ≤ radius, over the whole tensor."""
+class L1Ball(SlicedBall):
+    """‖z‖₁ ≤ radius, over the whole tensor or for each slice along `dim`."""
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
-        size = point.abs()
-        shrunk = _onto_simplex(size.reshape(-1), 0, self.radius).view(point.shape)
-        return torch.where(size.sum() > self.radius, shrunk * point.sign(), point)
+        check_dim(self, self.dim, point)
+        z, dim = (point.reshape(-1), 0) if self.dim is None else (point, self.dim)
+        size = z.abs()
+        shrunk = _onto_simplex(size, dim, self.radius) * z.sign()
+        return torch.where(size.sum(dim, keepdim=True) > self.radius, shrunk, z).view(point.shape)
 
 
 class BoxHyperplane(Operator):
@@ -63,6 +68,9 @@ class BoxHyperplane(Operator):
                 f"the set is empty: in the box ⟨normal, z⟩ ranges over [{least}, {most}]; "
                 f"choose an offset in that range, not {offset}"
             )
+
+    def _coupled_dims(self) -> tuple[int, ...] | None:
+        return None if self.dim is None else (self.dim,)
 
     def _rows(self, tensor: Tensor) -> Tensor:
         if self.dim is None:

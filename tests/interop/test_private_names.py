@@ -1,0 +1,79 @@
+"""Where the package leans on others' internals, and that it does so nowhere else."""
+
+import ast
+import gc
+import inspect
+import re
+import weakref
+
+import pytest
+import torch
+from accelerate.optimizer import AcceleratedOptimizer
+from lightning.pytorch import LightningModule
+from torch._functorch._aot_autograd import runtime_wrappers
+from torch.distributed.checkpoint import state_dict
+from torch.distributed.fsdp import _common_utils
+from torch.distributed.optim import ZeroRedundancyOptimizer
+
+from cases import EACH, Game, over
+from docs import ROOT
+
+SOURCES = sorted((ROOT / "torch_minmax").rglob("*.py"))
+
+
+@pytest.mark.parametrize(
+    "owner, text",
+    [
+        (torch.amp.GradScaler, "_step_supports_amp_scaling"),
+        (torch.amp.GradScaler, "self._per_optimizer_states"),
+        (torch.optim.Optimizer, "self._optimizer_step_pre_hooks"),
+        (torch.optim.Optimizer, ".hooked = True"),
+        (ZeroRedundancyOptimizer, "self._partition_parameters_cache"),
+        (state_dict, "optim.step(closure=None)"),
+        (_common_utils, '"_fsdp_flattened"'),
+        (torch.utils.checkpoint.CheckpointFunction, "ctx.run_function"),
+        (runtime_wrappers, "bw_donated_idxs"),
+        (AcceleratedOptimizer, "self._accelerate_step_called"),
+        (LightningModule, "self._trainer"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_name_that_is_read_with_a_default_is_still_there(owner, text):
+    """The others raise when they disappear, in the tests of their feature."""
+    assert text in inspect.getsource(owner)
+
+
+def names_in(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Attribute):
+            yield ast.unparse(node)
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_private_names_of_torch_stay_in_two_folders_and_no_frame_is_read():
+    """Outside them, a private attribute must be one that the package itself defines."""
+    text = "".join(path.read_text(encoding="utf-8") for path in SOURCES)
+    own = set(re.findall(r"(?:def |self\.|^    )(_\w+)", text, re.M))
+    assert not re.search(r"currentframe|_getframe|f_locals|inspect\.stack", text)
+    for path in SOURCES:
+        for name in [] if path.parent.name in ("_interop", "_kernels") else names_in(path):
+            private = set(re.findall(r"\.(_[a-z]\w*)", name))
+            assert not private if name.startswith("torch.") else private <= own, (path.name, name)
+
+
+@over(EACH)
+def test_no_local_of_a_caller_is_kept_alive(case):
+    class Trainer:
+        def fit(self):
+            large, scaler = torch.zeros(1), torch.amp.GradScaler("cpu")
+            reference, game = weakref.ref(large), Game(case, torch.float32)
+            scaler.scale(game.x)
+            scaler.step(game.opt, lambda: scaler.scale((game.x * game.y).sum()).backward())
+            del large
+            gc.collect()
+            return reference()
+
+    assert Trainer().fit() is None
