@@ -11,7 +11,7 @@ from .optim._ogaprox import OGAProx
 from .optim._optimistic import OptimisticAdam, OptimisticGDA, OptimisticMWU
 from .optim._proximal_point import ProximalPoint
 from .replay import repeatable
-from .solver import SolveResult, solve
+from .solver import SolveResult, VIResult, solve, solve_vi
 from .solver._optimizer import AutoExtraGradient
 
 __version__ = "0.1.0"
@@ -30,10 +30,12 @@ __all__ = [
     "OptimisticMWU",
     "ProximalPoint",
     "SolveResult",
+    "VIResult",
     "backward",
     "metrics",
     "prox",
     "repeatable",
     "solve",
+    "solve_vi",
     "stepsizes",
 ]

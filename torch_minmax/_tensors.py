@@ -30,7 +30,8 @@ def unflatten(vector: Tensor, like: list[Tensor]) -> list[Tensor]:
 
 def length(tensor: Tensor) -> float:
     """The Euclidean norm, also where squaring would overflow or underflow."""
-    tensor = tensor.detach().to(working_dtype(tensor.dtype))
+    if tensor.requires_grad or tensor.itemsize < 4:
+        tensor = tensor.detach().to(working_dtype(tensor.dtype))
     result = float(torch.linalg.vector_norm(tensor))
     if 1e-15 < result < math.inf or not tensor.numel():
         return result

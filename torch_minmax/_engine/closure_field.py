@@ -12,6 +12,12 @@ from .._tensors import flatten, length, unflatten
 from .._types import Group
 
 
+def _is_finite(loss: Tensor | float) -> bool:
+    if isinstance(loss, Tensor) and loss.numel() != 1:
+        return bool(loss.isfinite().all())
+    return math.isfinite(abs(loss.item() if isinstance(loss, Tensor) else loss))
+
+
 class ClosureField:
     """Frozen parameters are left out. Under FSDP2 every rank holds the whole vector."""
 
@@ -58,7 +64,7 @@ class ClosureField:
         self.evaluations += 1
         # Under DDP each rank has its own loss, and all must decide alike.
         judged = isinstance(loss, Tensor | float) and not in_process_group()
-        field = None if judged and not torch.as_tensor(loss).isfinite().all() else self._field()
+        field = None if judged and not _is_finite(loss) else self._field()
         if field is None or not math.isfinite(length(field)):
             self.failures += 1
             return None

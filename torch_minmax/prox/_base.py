@@ -21,6 +21,8 @@ class Operator:
             raise TypeError(f"{self!r} takes a real floating-point tensor, got {point.dtype}")
         if point.numel() == 0:
             return point.clone()
+        if point.itemsize >= 4:
+            return self._apply(point, step)
         return self._apply(point.to(working_dtype(point.dtype)), step).to(point.dtype)
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:

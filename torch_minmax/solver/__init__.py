@@ -3,9 +3,10 @@
 import sys
 
 from . import _optimizer
-from ._solve import SolveResult, solve
+from ._result import SolveResult, VIResult
+from ._solve import solve, solve_vi
 
-__all__ = ["SolveResult", "solve"]
+__all__ = ["SolveResult", "VIResult", "solve", "solve_vi"]
 
 # Pickles of version 0.1.0 look for AutoExtraGradient under this name.
 for _name in "torch_minmax.optim._auto", "torch_minmax.optim._auto.optimizer":

@@ -9,25 +9,27 @@ from torch import Tensor
 
 from .._engine import checkpoint
 from .._engine.base import StagedOptimizer
-from .._engine.closure_field import FlatProblem
 from .._engine.parameters import check_gradient
 from .._interop import scaler, wrappers
 from .._interop.sharding import whole
 from .._tensors import flatten, unflatten
 from .._types import Closure, Group, Params, Prox
-from ..prox import EntropicSimplex
-from ._search import Iteration, Search
+from ._problem import Problem, check_player
+from ._search import advance
+from ._state import SearchState
 
-_KEYS = [field.name for field in fields(Search)]
+_KEYS = [field.name for field in fields(SearchState)]
+_ALWAYS_SAVED = [key for key in _KEYS[: _KEYS.index("calls")] if key != "root"]
 
 
 class AutoExtraGradient(StagedOptimizer):
     """Extra-gradient with no step size, restarts and Anderson acceleration, for exact gradients.
 
-    Each group is a player with a step size of its own. `step(closure)` calls the closure as often
-    as it needs, mostly once or twice, and leaves the new point in the parameters and its gradient
-    in `.grad`. The closure must be the same smooth function at every call: no minibatches, no
-    dropout. `torch_minmax.solve` adds the loop and the stopping rules.
+    Each coordinate gets a step size of its own. `step(closure)` calls the closure as often as it
+    needs: mostly once or twice, and a few hundred times at most, when it measures the problem's
+    scales. It leaves the new point in the parameters and its gradient in `.grad`. The closure must
+    be the same smooth function at every call: no minibatches, no dropout. `torch_minmax.solve` adds
+    the loop and the stopping rules.
 
     Args:
         history: the secant pairs to keep, each twice the parameters' size. 0 leaves restarted
@@ -52,12 +54,7 @@ class AutoExtraGradient(StagedOptimizer):
         super().__init__(params, history=history, maximize=maximize, prox=prox)
 
     def _check_group(self, group: Group) -> None:
-        if isinstance(group["prox"], EntropicSimplex):
-            raise ValueError("AutoExtraGradient needs a Euclidean prox; use prox.Simplex()")
-        if group.get("weight_decay"):
-            raise ValueError("AutoExtraGradient takes no weight_decay; use prox.SquaredL2")
-        if any(param.is_complex() for param in group["params"]):
-            raise TypeError("AutoExtraGradient takes no complex params; use torch.view_as_real")
+        check_player(group, "AutoExtraGradient")
 
     def _couples_parameters(self) -> bool:
         return True
@@ -81,14 +78,14 @@ class AutoExtraGradient(StagedOptimizer):
                     check_gradient(self, group, param)
             return losses[-1]
 
-        problem = FlatProblem(self.param_groups, call)
+        problem = Problem(self.param_groups, call)
         start = problem.read()
         try:
             search = self._resumed(problem, start) or self._begun(problem, start)
             if self._observers:
                 problem.show(*search.point())
                 self._announce_stage(0)
-            Iteration(search, problem).run()
+            advance(search, problem)
         except BaseException:
             problem.write(start)
             raise
@@ -99,37 +96,38 @@ class AutoExtraGradient(StagedOptimizer):
         self._announce_iterate(len(losses))
         return losses[0] if losses else None
 
-    def _begun(self, problem: FlatProblem, start: Tensor) -> Search:
+    def _begun(self, problem: Problem, start: Tensor) -> SearchState:
         field = problem.evaluate(start)
         if field is None:
             raise FloatingPointError(
                 "the objective or its gradient is not finite at the start; start inside its domain"
             )
-        return Search.begin(start, field, len(problem.sizes), self.param_groups[0]["history"])
+        return SearchState.begin(start, field, self.param_groups[0]["history"])
 
     # The first parameter's state holds the search. Each parameter's holds the value in which the
     # last step left it: once someone else moves it, or the players change, the search starts anew.
 
-    def _resumed(self, problem: FlatProblem, start: Tensor) -> Search | None:
+    def _resumed(self, problem: Problem, start: Tensor) -> SearchState | None:
         entries = [self.state.get(param, {}) for param in problem.params]
-        if not (
-            entries[0].get("iterations") and all(entries) and len(entries[0]["z"]) == len(start)
-        ):
+        if not (entries[0].get("iterations") and all(entries)):
             return None
-        if not torch.equal(start, flatten([entry["iterate"] for entry in entries])):
+        held, z = flatten([entry["iterate"] for entry in entries]), entries[0]["z"]
+        alike = (z.shape, z.dtype, z.device) == (start.shape, start.dtype, start.device)
+        if not (alike and torch.equal(start, held)):
             return None
-        values = {key: entries[0][key] for key in _KEYS}
-        return Search(**{**values, "log_weights": values["log_weights"].tolist()})
+        values = {key: entries[0][key] for key in _KEYS if key in entries[0]}
+        if "root" not in values:  # as version 0.1.0 stored it: one weight for each player
+            roots = entries[0]["log_weights"].div(2).exp()
+            values["root"] = roots.repeat_interleave(torch.tensor(problem.sizes)).to(start)
+        return SearchState(**values)
 
-    def _store(self, problem: FlatProblem, search: Search) -> None:
+    def _store(self, problem: Problem, search: SearchState) -> None:
         self.state.clear()
-        for param, part in zip(
-            problem.params, unflatten(problem.read(), problem.params), strict=True
-        ):
+        parts = unflatten(problem.read(), problem.params)
+        for param, part in zip(problem.params, parts, strict=True):
             self.state[param]["iterate"] = part
-        weights = torch.tensor(search.log_weights, dtype=torch.float64, device="cpu")
         entry, seen = self.state[problem.params[0]], set()
-        for key, value in {**vars(search), "log_weights": weights}.items():
+        for key, value in vars(search).items():
             # Distributed checkpoints load in place, so no two entries may be the same tensor.
             entry[key] = value.clone() if isinstance(value, Tensor) and id(value) in seen else value
             seen.add(id(value))
@@ -137,14 +135,14 @@ class AutoExtraGradient(StagedOptimizer):
     @torch.no_grad()
     def _allocate(self, group: Group, param: Tensor) -> None:
         if not self.state:
-            problem = FlatProblem(self.param_groups, lambda: None)
+            problem = Problem(self.param_groups, lambda: None)
             z = problem.read()
-            self._store(problem, Search.begin(z, z, len(problem.sizes), group["history"]))
+            self._store(problem, SearchState.begin(z, z, group["history"]))
 
     def _restored_entry(
         self, saved: Mapping[str, Any], group: Group, param: Tensor, name: str
     ) -> dict[str, Any]:
-        checkpoint.check_keys(saved, ["iterate", *(_KEYS if len(saved) > 1 else [])], name)
+        checkpoint.check_keys(saved, ["iterate", *(_ALWAYS_SAVED if len(saved) > 1 else [])], name)
         checkpoint.check_shape(saved["iterate"], param, name)
         return {
             key: whole(value).to("cpu" if key == "log_weights" else param.device, copy=True)

@@ -1,55 +1,26 @@
-"""Solves a saddle problem in one call."""
+"""`solve` and `solve_vi`: the user's arguments as players and a closure."""
 
 import copy
-from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .. import _checks as checks
-from .._checks import tensors_of
-from .._engine.closure_field import FlatProblem
-from .._types import Group, Player, Prox
-from ._optimizer import AutoExtraGradient
-from ._search import Iteration, NoStepFound, Search
-from ._stopping import REASONS, Judge, Stop
-
-__all__ = ["SolveResult", "solve"]
-
-
-@dataclass(frozen=True)
-class SolveResult:
-    """The best point that `solve` saw.
-
-    Attributes:
-        x, y: the players, of the same kind as `x0` and `y0`.
-        residual: ‖z − prox(z − sF(z), s)‖ there over the same at the start, with s = 1/‖F(z₀)‖.
-        evaluations: all calls of the objective.
-        converged: whether `residual` is at most `tol`.
-        reason: "converged", "max_evaluations", "diverged", "stalled", "non_finite", "noisy" or
-            "precision".
-        message: the reason in words, with what to do about it.
-    """
-
-    x: Any
-    y: Any
-    residual: float
-    evaluations: int
-    converged: bool
-    reason: str
-    message: str
+from .._types import Group, Prox
+from ._result import SolveResult, VIResult
+from ._run import Run
 
 
 def solve(
     objective: Callable[[Any, Any], Tensor],
-    x0: Player,
-    y0: Player,
+    x0: Any,
+    y0: Any,
     prox_x: Prox | None = None,
     prox_y: Prox | None = None,
-    tol: float = 1e-8,
+    tol: float | None = None,
     max_evaluations: int = 100_000,
     *,
     history: int = 20,
@@ -61,9 +32,10 @@ def solve(
     Args:
         objective: returns a scalar tensor, and the same one whenever it gets the same point.
         x0, y0: the start: a tensor, a list of tensors or a module. They are copied, not changed.
+            NumPy arrays, lists of numbers and numbers become float64 tensors.
         prox_x, prox_y: the players' constraints or penalties, applied to each of their tensors.
-        tol: the relative residual to reach. The default needs float64; float32 reaches about 1e-5.
-        max_evaluations: the most calls of `objective`, rejected trials included.
+        tol: the residual to reach: by default 1e-8 in float64, and 1e-5 in float32.
+        max_evaluations: the most calls of `objective`, with every probe and rejected trial.
         history: see `AutoExtraGradient`.
         progress: show a progress bar (needs the extra `logging`).
         writer: a TensorBoard `SummaryWriter` for `solve/residual` against evaluations.
@@ -78,78 +50,114 @@ def solve(
     checks.function("objective", objective)
     checks.operator_or_none("prox_x", prox_x)
     checks.operator_or_none("prox_y", prox_y)
-    checks.writer(writer)
-    tol = checks.number("tol", tol, at_least=0)
-    budget = checks.integer("max_evaluations", max_evaluations, at_least=1)
     (x, xs), (y, ys) = _copied(x0, "x0"), _copied(y0, "y0")
-    groups: list[Group] = [
-        {"params": xs, "prox": prox_x},
-        {"params": ys, "prox": prox_y, "maximize": True},
-    ]
-    optimizer = AutoExtraGradient(groups, history=history)
+    params = [param for param in xs + ys if param.requires_grad]
 
     @torch.enable_grad()
     def closure() -> Tensor:
-        if problem.evaluations == budget:
-            raise Stop("max_evaluations")
         value = objective(x, y)
         if not isinstance(value, Tensor) or value.numel() != 1:
             raise ValueError("objective(x, y) must return a scalar tensor; sum or average it")
         if value.requires_grad:
-            torch.autograd.backward(value, inputs=problem.params)
-        if all(param.grad is None for param in problem.params) and value.isfinite():
+            torch.autograd.backward(value, inputs=params)
+        if all(param.grad is None for param in params) and value.isfinite():
             raise ValueError("objective(x, y) must be computed from the x and y that it is given")
         return value
 
-    problem = FlatProblem(optimizer.param_groups, closure)
-    bar = checks.extra("tqdm", "logging", "progress=True").tqdm(unit="call") if progress else None
-    with torch.no_grad(), nullcontext() if bar is None else bar:
-        judge = Judge(problem, tol)
-
-        def report() -> None:
-            if writer is not None:
-                writer.add_scalar("solve/residual", judge.residual, problem.evaluations)
-            if bar is not None:
-                bar.set_postfix_str(f"residual {judge.residual:.1e}", refresh=False)
-                bar.update(problem.evaluations - bar.n)
-
-        try:
-            _run(problem, judge, history, report)
-        except Stop as stop:
-            reason = stop.reason
-        report()
-        problem.write(judge.best)
-
-    for param in problem.params:
-        param.grad = None
-    converged = judge.residual <= tol
-    reason = "converged" if converged else reason
-    outcome = judge.residual, problem.evaluations, converged, reason, REASONS[reason]
+    groups: list[Group] = [
+        {"params": xs, "prox": prox_x, "maximize": False},
+        {"params": ys, "prox": prox_y, "maximize": True},
+    ]
+    outcome = Run(groups, closure, tol, max_evaluations).outcome(history, progress, writer)
     return SolveResult(_detached(x), _detached(y), *outcome)
 
 
-def _run(problem: FlatProblem, judge: Judge, history: int, report: Callable[[], None]) -> NoReturn:
-    field = problem.evaluate(judge.best)
-    if field is None:
-        raise Stop("non_finite")
-    judge.begin(field)
-    search = Search.begin(judge.best, field, len(problem.sizes), history)
-    due = 0.0
-    while True:
-        if problem.evaluations >= due:
-            report()
-            due = min(1.02 * problem.evaluations, problem.evaluations + 100)
-        try:
-            Iteration(search, problem).run()
-        except NoStepFound:
-            judge.check_noise()
-            raise Stop("non_finite" if problem.failures else "stalled") from None
-        judge.observe(search)
+def solve_vi(
+    field: Callable[[Any], Any],
+    z0: Any,
+    prox: Prox | Sequence[Prox | None] | None = None,
+    tol: float | None = None,
+    max_evaluations: int = 100_000,
+    *,
+    history: int = 20,
+    progress: bool = False,
+    writer: Any = None,
+) -> VIResult:
+    """Find z = prox(z − F(z)) for a monotone field F: an equilibrium of any number of players.
+
+    In a game, each player's part of F is the gradient of its own cost in its own variables.
+
+    Args:
+        field: gets z, of the kind of `z0`, and returns F(z) in the same shapes, as tensors or
+            arrays. It needs no autograd, and may use it on copies of z.
+        z0: the start: a tensor or a list of them. Arrays and numbers become float64 tensors.
+        prox: one operator for every tensor, or a list with one (or None) for each.
+        The others: see `solve`.
+
+    Example:
+        >>> def marginal_loss(q):  # of two firms, at the price 10 − q₁ − q₂ and costs of 1 and 4
+        ...     return torch.tensor([1.0, 4.0]) - (10 - q.sum()) + q
+        >>> solve_vi(marginal_loss, [0, 0], prox.NonNegative()).z.round(decimals=6)
+        tensor([4., 1.], dtype=torch.float64)
+    """
+    checks.function("field", field)
+    if isinstance(z0, nn.Module):
+        raise TypeError("z0 must be a tensor or a list of them; pass list(module.parameters())")
+    z, zs = _copied(z0, "z0")
+    proxes = list(prox) if isinstance(prox, Sequence) else [prox] * len(zs)
+    if len(proxes) != len(zs):
+        raise ValueError(
+            f"prox lists {len(proxes)} operators and z0 has {len(zs)} tensors; give one operator, "
+            "or one for each tensor"
+        )
+    for operator in proxes:
+        checks.operator_or_none("prox", operator)
+
+    @torch.enable_grad()
+    def closure() -> None:
+        copies = [tensor.detach().clone() for tensor in zs]
+        values = field(copies[0] if isinstance(z, Tensor) else copies)
+        listed = isinstance(values, Iterable) and not isinstance(z, Tensor)
+        parts = [_as_tensor(value) for value in (values if listed else [values])]
+        for tensor, part in zip(zs, checks.returned_points("field", parts, zs), strict=True):
+            tensor.grad = part.detach().to(tensor)
+
+    groups = [
+        {"params": [tensor], "prox": operator, "maximize": False}
+        for tensor, operator in zip(zs, proxes, strict=True)
+    ]
+    outcome = Run(groups, closure, tol, max_evaluations).outcome(history, progress, writer)
+    return VIResult(_detached(z), *outcome)
 
 
-def _copied(player: Player, name: str) -> tuple[Any, list[Tensor]]:
-    """What the objective receives, and its tensors."""
-    tensors = tensors_of(player, name)
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "__array__") and not isinstance(value, Tensor | Real)
+
+
+def _as_tensor(value: Any) -> Any:
+    """Arrays, numbers and nested lists of numbers in float64. Anything else as it is."""
+    if _is_array(value):
+        if value.__array__().dtype.kind not in "biuf":
+            return value
+        return torch.from_numpy(value.__array__().astype("float64", order="C"))
+    return torch.tensor(value, dtype=torch.float64) if _holds_numbers(value) else value
+
+
+def _holds_numbers(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and all(map(_holds_numbers, value))
+    return isinstance(value, Real)
+
+
+def _copied(player: Any, name: str) -> tuple[Any, list[Tensor]]:
+    """What the user's function receives, and its tensors."""
+    try:
+        player = _as_tensor(player)
+        if isinstance(player, list | tuple):
+            player = list(map(_as_tensor, player))
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths; make each an array") from error
+    tensors = checks.tensors_of(player, name)
     if not all(tensor.is_floating_point() for tensor in tensors):
         raise TypeError(f"{name} must be real and floating-point; convert it with .double()")
     if isinstance(player, nn.Module):

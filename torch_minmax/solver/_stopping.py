@@ -1,22 +1,26 @@
-"""When `solve` stops, and why."""
+"""When a solve stops, and why. Every reason but the budget needs evidence."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .._engine.closure_field import FlatProblem
-from ._search import Search
-from ._secants import length
+from .._tensors import length
+from . import _accuracy
+from ._problem import Problem
+from ._state import SearchState
 
 REASONS = {
     "converged": "the residual is at most tol",
-    "max_evaluations": "max_evaluations ran out; raise it or tol, or go on from result.x and .y",
+    "max_evaluations": "max_evaluations ran out; raise it or tol, or go on from the result",
     "diverged": (
-        "the iterates run away while the residual stays; there may be no saddle point, so check "
-        "the signs, and that the constraints can be met"
+        "the iterates run away; there may be no solution, so check the signs, and that the "
+        "constraints can be met"
     ),
-    "stalled": "the residual is stuck; check that the objective is smooth and convex-concave",
+    "stalled": (
+        "the iterates have stopped short, or circle; check that the objective is smooth and "
+        "convex-concave"
+    ),
     "non_finite": "the objective or its gradient is not finite; keep the players in its domain",
     "noisy": (
         "the gradient differs between calls at one point; switch off dropout and sampling, or use "
@@ -24,8 +28,9 @@ REASONS = {
     ),
     "precision": "the residual is down to rounding error; raise tol, or use float64",
 }
-PROGRESS = 0.98  # the best residual must fall to this share to count as progress
+PROGRESS = 0.98  # the search's residual must fall to this share to count as progress
 FIRST_INQUIRY = 60  # evaluations without progress; the wait doubles after each inquiry
+EXCLUDED_RADIUS = 1e7  # diverged: no solution within this many times the way travelled
 
 
 class Stop(Exception):
@@ -34,78 +39,133 @@ class Stop(Exception):
 
 
 class Judge:
-    """Keeps the best point, and raises `Stop` once there is a reason to."""
+    """Keeps the best point, and raises `Stop` once there is a reason to.
 
-    def __init__(self, problem: FlatProblem, tol: float) -> None:
-        self._problem, self._tol = problem, tol
-        self._eps = max(torch.finfo(param.dtype).eps for param in problem.params)
-        self._start = self.best = problem.read()
-        self.residual = math.inf
+    Points are ranked by the search's own residual, which is smooth but has no meaning by itself.
+    As that falls, the best point's true residual is measured.
+    """
+
+    def __init__(self, problem: Problem, tol: float, z: Tensor, field: Tensor) -> None:
+        self._problem, self._tol, self._start = problem, tol, z
+        self.best, self._field, self.residual = z, field, 1.0
+        self._certified: Tensor | None = None
+        self._scales = _accuracy.Scales(torch.zeros_like(z))
+        self._size, self._root, self._fall = math.inf, z, 1.0
+        self._measured_fall, self._measured_at, self._threshold = 1.0, 0, 10 * tol
+        self._milestones = [(1.0, z)]
         self._mark, self._marked_at, self._wait = 1.0, 0, FIRST_INQUIRY
-        self._reach = 0.0
+        self._inquired, self._frozen = (z, field), False
 
-    def begin(self, field: Tensor) -> None:
-        self._step = 1 / (length(field) or 1.0)
-        self._unit = self._measure(self._start, field)
-        self._best_field, self.residual = field, 1.0 if self._unit else 0.0
-        if self.residual <= self._tol:
+    def begin(self) -> None:
+        if self._scales.error(self._problem, self.best, self._field) == 0:
+            self.residual, self._certified = 0.0, self.best
             raise Stop("converged")
 
-    def observe(self, search: Search) -> None:
-        (z, field), evaluations = search.point(), self._problem.evaluations
-        if z is not self.best:
-            residual = self._measure(z, field) / self._unit
-            if residual < self.residual:
-                self.best, self._best_field, self.residual = z, field, residual
-        if self.residual <= self._tol:
-            self.check_noise()
-            raise Stop("converged")
-        if self.residual < self._eps**2:
-            raise Stop("precision")
-        if length(z) * self._eps**2 > 1 + length(self._start):
+    def observe(self, s: SearchState) -> None:
+        problem, (z, field) = self._problem, s.point()
+        if self._root is not s.root:
+            self._root, self._size = s.root, s.size(problem, self.best, self._field)
+        if z is not self.best and (size := s.size(problem, z, field)) < self._size:
+            self._fall *= size / self._size
+            self.best, self._field, self._size = z, field, size
+            if self._fall * self.residual < 1e3 * self._threshold * self._measured_fall:
+                self._certify_if_close(z, field)
+        evaluations = problem.evaluations
+        first = max(self._tol, problem.eps**0.5) ** 0.75
+        fallen = self._fall < min(first, 1e-2 * self._measured_fall)
+        if fallen or evaluations > 1.25 * self._measured_at + 120:
+            self._measure()
+        if length(s.z) * problem.eps**2 > 1 + length(self._start):
             raise Stop("diverged")
-        if self.residual < PROGRESS * self._mark:
-            self._mark, self._marked_at, self._wait = self.residual, evaluations, FIRST_INQUIRY
-            self._problem.failures = 0
+        if self._fall < PROGRESS * self._mark:
+            self._mark, self._marked_at, self._wait = self._fall, evaluations, FIRST_INQUIRY
+            problem.failures = 0
         elif evaluations - self._marked_at >= self._wait:
             self._wait *= 2
-            self._inquire(search, evaluations)
+            self._inquire(s, evaluations - self._marked_at)
 
-    def _measure(self, z: Tensor, field: Tensor) -> float:
-        move = self._step * field
-        target = z - move
-        result = self._problem.prox(target.clone(), [self._step] * len(self._problem.sizes))
-        # Where the prox does nothing, z − result would lose a small move in a large z.
-        return length(torch.where(result == target, move, z - result))
+    def check_start(self) -> None:
+        """A warm start may be a solution already."""
+        if self.best.any():
+            self._scales = _accuracy.estimated(self._problem, self.best, self._field, 1)
+            self.residual = self._scales.error(self._problem, self.best, self._field)
+            if self.residual <= 1e3 * self._tol:
+                self.certify()
 
-    def _inquire(self, search: Search, evaluations: int) -> None:
+    def certify(self, point: tuple[Tensor, Tensor] | None = None) -> None:
+        """Measure the best point in full, or another that replaces it if it is a solution."""
+        z, field = point or (self.best, self._field)
+        if z is self._certified:
+            return
+        scales = _accuracy.certified(self._problem, z, field)
+        residual = scales.error(self._problem, z, field)
+        if z is self.best or residual <= self._tol:
+            self.best, self._field, self.residual, self._certified = z, field, residual, z
+            self._scales = scales
+        if scales.noisy or residual <= self._tol:
+            raise Stop("converged" if self.residual <= self._tol else "noisy")
+        self._threshold = self._tol
+
+    def _certify_if_close(self, z: Tensor, field: Tensor) -> float:
+        error = self._scales.error(self._problem, z, field)
+        if error <= self._threshold:
+            self.certify((z, field))
+        return error
+
+    def _measure(self) -> None:
+        problem = self._problem
+        self._measured_fall, self._measured_at = self._fall, problem.evaluations
+        self._scales = _accuracy.estimated(problem, self.best, self._field, 2)
+        self.residual, self._certified = self._scales.error(problem, self.best, self._field), None
+        if self.residual <= 10 * self._tol:
+            self.certify()
+        # A coordinate that tends to zero is never right relative to itself, so try it at zero.
+        if self._fall < self._milestones[-1][0] / 30:
+            self._milestones = [self._milestones[-1], (self._fall, self.best)]
+        vanishing = self.best.abs() <= 3 * (self.best - self._milestones[0][1]).abs()
+        if self.residual > 1e-3 and self.best[vanishing].any():
+            z = problem.feasible(self.best.masked_fill(vanishing, 0))
+            if (field := problem.evaluate(z)) is not None:
+                self._certify_if_close(z, field)
+
+    def _inquire(self, s: SearchState, idle: int) -> None:
         """Look for the cause of a stretch without progress. Games have harmless ones too."""
-        idle = evaluations - self._marked_at
-        self.check_noise()
-        if self._problem.failures > idle / 10:
+        problem, (before, before_field) = self._problem, self._inquired
+        failures, self._inquired = problem.failures, (s.z, s.z_field)
+        self.certify()
+        if failures > idle / 10:
             raise Stop("non_finite")
-        if self._is_rounding_error(search) and idle >= evaluations / 5:
+        if idle < problem.evaluations / 5:
+            return
+        move, change = s.z - before, s.z_field - before_field
+        was_frozen = self._frozen
+        self._frozen = bool(
+            (move.abs() <= 30 * problem.eps * s.z.abs().maximum(self._start.abs())).all()
+        )
+        if self.residual <= 300 * problem.eps:
             raise Stop("precision")
-        reach, self._reach = self._reach, length(search.z - self._start)
-        if idle >= max(900, evaluations / 2) and self._reach > 1.5 * reach:
+        if was_frozen and self._frozen:
+            raise Stop("precision" if self.residual < problem.eps ** (1 / 3) else "stalled")
+        if idle >= 200 and self._excludes_solutions(s, move):
             raise Stop("diverged")
-        if idle >= max(3000, 0.9 * evaluations):
+        repelled = float(move @ change) < -0.01 * length(move / s.root) * length(change * s.root)
+        if repelled and idle >= max(3000, 0.9 * problem.evaluations):
             raise Stop("stalled")
 
-    def _is_rounding_error(self, search: Search) -> bool:
-        """Rounding z by one part in eps changes F by about that much over the step size."""
-        parts = zip(self.best.split(self._problem.sizes), search.log_weights, strict=True)
-        size = math.hypot(*(length(part) * math.exp(-weight / 2) for part, weight in parts))
-        stiffness = math.exp(-min(search.log_weights) / 2) / search.step
-        floor = 1 + length(self.best) + self._step * stiffness * size
-        return self.residual * self._unit <= 30 * self._eps * floor and self.residual < 0.1
+    def _excludes_solutions(self, s: SearchState, drift: Tensor) -> bool:
+        """Farkas's certificate, for any monotone problem.
 
-    def check_noise(self) -> None:
-        """Evaluate the best point again. A difference that matters at this residual is noise."""
-        field = self._problem.evaluate(self.best)
-        if field is None:
-            raise Stop("non_finite")
-        difference = self._step * length(field - self._best_field)
-        if difference > max(100 * self._eps, 0.1 * self._unit * max(self.residual, self._tol)):
-            self.residual = max(self.residual, self._measure(self.best, field) / self._unit)
-            raise Stop("noisy")
+        If r is in F(w) + ∂g(w), every solution z* has ⟨r, z* − w⟩ ≤ 0. For a w far along the drift,
+        that bounds the distance from the iterate to z* from below.
+        """
+        problem, way = self._problem, length(s.z / s.root) + length(self._start / s.root)
+        failures = problem.failures
+        far = problem.feasible(s.z + drift * (100 * EXCLUDED_RADIUS * way / length(drift / s.root)))
+        far_field = problem.evaluate(far)
+        w = far if far_field is None else s.moved(problem, far, far_field)
+        field = None if far_field is None else problem.evaluate(w)
+        problem.failures = failures
+        if far_field is None or field is None:
+            return False
+        r = s.residual(problem, far, far_field) + (field - far_field) * s.root
+        return float(r @ ((s.z - w) / s.root)) > EXCLUDED_RADIUS * way * length(r) > 0

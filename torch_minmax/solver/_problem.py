@@ -1,0 +1,80 @@
+"""A field with the players' proxes, which take a step of their own for each coordinate."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import apply_prox
+from .._engine.closure_field import ClosureField
+from .._types import Group
+from ..prox import EntropicSimplex
+from ..prox._base import coupled_dims
+
+# With a step this much shorter than usual, a prox enforces constraints and ignores penalties.
+VANISHING = 1e-20
+
+
+def check_player(group: Group, who: str) -> None:
+    if isinstance(group["prox"], EntropicSimplex):
+        raise ValueError(f"{who} needs a Euclidean prox; use prox.Simplex()")
+    if group.get("weight_decay"):
+        raise ValueError(f"{who} takes no weight_decay; use prox.SquaredL2")
+    if any(param.is_complex() for param in group["params"]):
+        raise TypeError(f"{who} takes no complex params; use torch.view_as_real")
+
+
+class Problem(ClosureField):
+    """A *block* is a set of coordinates that a prox couples. They must share one step."""
+
+    def __init__(self, groups: list[Group], call: Callable[[], Any]) -> None:
+        super().__init__(groups, call)
+        self._proxes, offset = [], 0
+        for group, param in self.owners:
+            if group["prox"] is not None and param.numel():
+                self._proxes.append((group["prox"], coupled_dims(group["prox"]), offset, param))
+            offset += param.numel()
+
+    def _parts(self, *vectors: Tensor) -> Iterator[tuple[Any, Any, Tensor, list[Tensor]]]:
+        """The vectors may end after any player."""
+        for prox, dims, offset, param in self._proxes:
+            if offset < vectors[0].numel():
+                views = [vector.narrow(0, offset, param.numel()) for vector in vectors]
+                yield (
+                    prox,
+                    dims,
+                    param,
+                    [v if param.dim() == 1 else v.view_as(param) for v in views],
+                )
+
+    def prox(self, z: Tensor, steps: Tensor) -> Tensor:
+        """Overwrites `z`."""
+        for prox, dims, param, (part, step) in self._parts(z, steps):
+            own = float(step.flatten()[0]) if dims is None else step
+            part.copy_(apply_prox(prox, part.to(param.dtype), own))
+        return z
+
+    def feasible(self, z: Tensor, steps: Tensor | None = None) -> Tensor:
+        """The nearest point within the constraints, for a metric with these usual steps."""
+        return self.prox(z.clone(), VANISHING * (torch.ones_like(z) if steps is None else steps))
+
+    def pooled(self, values: Tensor) -> Tensor:
+        """Each entry replaced by the mean of its block."""
+        values = values.clone()
+        for _, dims, _, (part,) in self._parts(values):
+            if dims != ():
+                part.copy_(part.mean() if dims is None else part.mean(dims, keepdim=True))
+        return values
+
+
+class Probes:
+    """Random directions that depend on a seed alone, the same on every device and rank."""
+
+    def __init__(self, like: Tensor, seed: int = 0) -> None:
+        self._like, self._random = like, torch.Generator().manual_seed(seed)
+
+    def draw(self) -> Tensor:
+        """Entries of either sign and of a size near 1, which cannot cancel exactly."""
+        noise = torch.rand(len(self._like), generator=self._random, device="cpu") - 0.5
+        return (noise + noise.sign() * 0.75).to(self._like)
