@@ -8,6 +8,9 @@ import json
 import os
 import statistics
 import time
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -18,13 +21,14 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import torch_minmax
-from support.convergence import baselines
-from support.convergence.problems import FAMILIES, Problem
+from support.convergence import baselines, linear, rescaled
+from support.convergence.problems import FAMILIES, RAW_FAMILIES, Problem
 from support.reporting import hardware, table
 
 TOL = 1e-8
-TIMED_CALLS = 300
-RESCALED_UP_TO = 25_000  # calls; longer solves are not repeated at other scales
+SCALED = {**RAW_FAMILIES, "badly scaled LP": linear.badly_scaled}
+TIMED_CALLS, VERDICT_CAP = 300, 1500
+RESCALED_UP_TO = 2_000  # calls; longer solves are not repeated at other scales
 
 
 def objective_of(problem: Problem, scale: float = 1.0):
@@ -37,19 +41,35 @@ def objective_of(problem: Problem, scale: float = 1.0):
     return objective
 
 
-class Curve(list):
-    def add_scalar(self, tag: str, value: float, step: int) -> None:
-        self.append((step, value))
+class Reached(Exception):
+    """The benchmark's criterion holds."""
 
 
 def run_solve(problem: Problem, cap: int, scale: float = 1.0) -> dict:
-    start, curve = time.process_time(), Curve()
-    players = map(torch.from_numpy, (problem.x0, problem.y0))
+    """Its own stopping rule is off. It ends where the baselines' criterion first holds."""
+    flat, curve, calls, judging = baselines.Flat(problem), [], 0, 0.0
+
+    def judged(x: np.ndarray, y: np.ndarray) -> tuple:
+        nonlocal calls, judging
+        field, start = problem.field(x, y), time.process_time()
+        calls += 1
+        error = float(flat.residual(np.r_[x, y], np.concatenate(field)))
+        if not curve or error < 0.9 * curve[-1][1] or error <= TOL:
+            curve.append((calls, error))
+        judging += time.process_time() - start
+        if error <= TOL:
+            raise Reached
+        return field
+
+    players, start = (problem.x0, problem.y0), time.process_time()
     operators = problem.x_set.operator, problem.y_set.operator
-    objective = objective_of(problem, scale)
-    result = torch_minmax.solve(objective, *players, *operators, TOL, cap, writer=curve)
-    seconds = time.process_time() - start
-    return dict(calls=result.evaluations, converged=result.converged, seconds=seconds, curve=curve)
+    with suppress(Reached), np.errstate(all="ignore"):
+        objective = objective_of(replace(problem, field=judged), scale)
+        torch_minmax.solve(objective, *players, *operators, tol=0, max_evaluations=cap)
+    seconds, converged = time.process_time() - start - judging, curve[-1][1] <= TOL
+    return dict(
+        calls=calls if converged else cap, converged=converged, seconds=seconds, curve=curve
+    )
 
 
 def package_optimizer(method: str, problem: Problem, lr: float) -> tuple:
@@ -80,12 +100,14 @@ def run_baseline(method: str, problem: Problem, cap: int) -> dict:
     return {**tuned._asdict(), "seconds": seconds, "curve": curve}
 
 
-def measure(family: str, seed: int, size: float, cap: int) -> dict:
-    problem = FAMILIES[family](np.random.default_rng(seed), size)
+def measure(instance: Problem | linear.Program, cap: int) -> dict:
+    problem = instance if isinstance(instance, Problem) else instance.lagrangian()
     runs = {method: run_baseline(method, problem, cap) for method in baselines.METHODS}
     runs["solve"] = run_solve(problem, cap)
     scales = (1e-6, 1e6) if runs["solve"]["calls"] < RESCALED_UP_TO else ()
     runs["rescaled"] = [run_solve(problem, cap, scale)["calls"] for scale in scales]
+    if problem is not instance:
+        runs["PDLP"] = instance.pdlp(TOL, cap)
     return runs
 
 
@@ -109,8 +131,8 @@ def summary(name: str, instances: list[dict]) -> list:
 
 
 def draw(results: dict[str, list[dict]], file: Path) -> None:
-    figure = Figure(figsize=(12, 7), layout="constrained")
-    panels = iter(figure.subplots(3, 4, sharey=True).flat)
+    figure = Figure(figsize=(12, 9), layout="constrained")
+    panels = iter(figure.subplots(4, 4, sharey=True).flat)
     for (family, instances), axes in zip(results.items(), panels, strict=False):
         for method in ("solve", *baselines.METHODS):
             calls, residuals = np.array(instances[0][method]["curve"]).T
@@ -120,7 +142,7 @@ def draw(results: dict[str, list[dict]], file: Path) -> None:
         spare.axis("off")
     figure.legend(*axes.get_legend_handles_labels(), loc="lower right", bbox_to_anchor=(0.95, 0.1))
     figure.supxlabel("gradient calls")
-    figure.supylabel("best relative residual")
+    figure.supylabel("best error")
     figure.savefig(file, dpi=75)
 
 
@@ -143,37 +165,81 @@ def scaling() -> str:
     return table(["Parameters", "ms per iteration", "State / parameters"], rows)
 
 
+def verdicts(count: int, cap: int) -> str:
+    results = [rescaled.trial(seed, cap) for seed in tqdm(range(count))]
+    counts = Counter((r.solvable, r.reason) for r in results)
+    false = Counter((r.solvable, r.reason) for r in results if r.is_false)
+    rows = [[*key, counts[key], false[key]] for key in sorted(counts, reverse=True)]
+    seeds = [seed for seed, result in enumerate(results) if result.is_false]
+    return table(["Solvable", "Reason", "Count", "False"], rows) + f"\nFalse at the seeds {seeds}"
+
+
+def beside_pdlp(name: str, runs: dict) -> list:
+    shown = (runs[method] for method in ("solve", "PDLP", *baselines.METHODS))
+    ours, theirs, *others = (f"{r['calls']:,}" if r["converged"] else "unsolved" for r in shown)
+    both = "unsolved" not in (ours, theirs)
+    share = f"{runs['solve']['calls'] / runs['PDLP']['calls']:.1f}" if both else ""
+    return [name, ours, theirs, share, *others]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES), metavar="NAME")
+    add(
+        "--families",
+        nargs="+",
+        choices=FAMILIES | SCALED,
+        default=[*FAMILIES, *SCALED],
+        metavar="NAME",
+    )
     add("--seeds", nargs="+", type=int, default=[100, 101, 102], help="tuning used 0 to 4")
     add("--sizes", nargs="+", type=float, default=[0.7, 1.4, 2.0], help="by turns; tuning used 1")
     add("--cap", type=int, default=100_000, help="gradient calls (default: %(default)s)")
     add("--scaling", action="store_true", help="only time an iteration at growing sizes")
-    add("--out", type=Path, default=Path("runs/bench_convergence"))
+    add("--netlib", type=Path, help="a folder of LPs, each an .npz of scipy's linprog arguments")
+    add(
+        "--verdicts", type=int, metavar="N", help="only count false verdicts on N rescaled programs"
+    )
+    add("--out", type=Path, default=Path("runs/convergence"))
     flags = parser.parse_args()
     torch.set_num_threads(1)
     print(hardware())
-    if flags.scaling:
-        print(scaling())
+    if flags.scaling or flags.verdicts:
+        print(scaling() if flags.scaling else verdicts(flags.verdicts, min(flags.cap, VERDICT_CAP)))
         return
-
+    files = sorted(flags.netlib.glob("*.npz")) if flags.netlib else []
+    try:
+        if flags.netlib and not files:
+            raise ValueError(f"{flags.netlib} holds no .npz file")
+        netlib = {file.stem: linear.read(file) for file in files}
+    except ValueError as error:
+        parser.error(f"--netlib: {error}")
     flags.out.mkdir(parents=True, exist_ok=True)
+
+    def remembered(name: str, instance: Problem | linear.Program) -> dict:
+        file = flags.out / f"{name}-{flags.cap}.json".replace(" ", "_")
+        if not file.exists():
+            file.write_text(json.dumps(measure(instance, flags.cap)))
+        return json.loads(file.read_text())
+
     results: dict[str, list[dict]] = {family: [] for family in flags.families}
     for turn, seed, family in tqdm(
         [(*pair, f) for pair in enumerate(flags.seeds) for f in results]
     ):
         size = flags.sizes[turn % len(flags.sizes)]
-        file = flags.out / f"{family}-{seed}-{size}-{flags.cap}.json".replace(" ", "_")
-        if not file.exists():
-            file.write_text(json.dumps(measure(family, seed, size, flags.cap)))
-        results[family].append(json.loads(file.read_text()))
+        instance = (FAMILIES | SCALED)[family](np.random.default_rng(seed), size)
+        results[family].append(remembered(f"{family}-{seed}-{size}", instance))
     rows = [summary(family, instances) for family, instances in results.items()]
-    rows.append(summary("**all**", [runs for instances in results.values() for runs in instances]))
+    if usual := [runs for family in FAMILIES for runs in results.get(family, [])]:
+        rows.append(summary("**all but the raw data and LPs**", usual))
     ratios = [f"{name} / solve, {key}" for key in ("calls", "time") for name in ("EG", "OGDA")]
-    print(table(["Family", "Solved", "Calls of solve", *ratios, "Rescaled"], rows))
+    print(table(["Family", "Solved", "Calls of solve", *ratios, "Rescaled"], rows), flush=True)
     draw(results, flags.out / "convergence.png")
+
+    programs = {f"{f} {i}": runs for f in results for i, runs in enumerate(results[f], 1)}
+    programs.update({name: remembered(name, program) for name, program in tqdm(netlib.items())})
+    rows = [beside_pdlp(name, runs) for name, runs in programs.items() if "PDLP" in runs]
+    print(table(["LP", "Calls of solve", "Iterations of PDLP", "Ratio", "EG", "OGDA"], rows))
 
 
 if __name__ == "__main__":

@@ -5,15 +5,17 @@ from torch import Tensor
 from ._problem import Problem
 from ._state import SearchState
 
-# The decay that is enough, the decay that is enough once the residual rises, and the longest epoch
-# as a share of all iterations; by whether the problem is bilinear.
-RULES = {False: (0.2, 0.8, 0.36), True: (0.1, 0.5, 0.2)}
+# The decay that is enough, and the one that is enough once the residual rises.
+DECAYS, DECAYS_IF_BILINEAR = (0.2, 0.8), (0.1, 0.5)
+# As a share of all iterations, before and after the first review of the problem's scales.
+LONGEST_EPOCH, LONGEST_LATER_EPOCH = 0.36, 0.2
 JUMP_ALLOWANCE = 1e3
 
 
 def is_due(s: SearchState, residual: float) -> bool:
     previous, s.last_residual = s.last_residual, residual
-    sufficient, necessary, longest = RULES[s.bilinear]
+    sufficient, necessary = DECAYS_IF_BILINEAR if s.bilinear else DECAYS
+    longest = LONGEST_LATER_EPOCH if s.reviewed_at else LONGEST_EPOCH
     return (
         residual < sufficient * s.start_residual
         or previous < residual < necessary * s.start_residual

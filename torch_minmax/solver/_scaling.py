@@ -13,10 +13,11 @@ from ._steps import is_uncoupled
 
 # (rounds, probes a round). Noise in the last rounds stays in the metric, and costs a linear program
 # far more calls than the probes do.
-COARSE, FINE, FINE_IF_BILINEAR = (12, 4), (4, 8), (14, 16)
+COARSE, FINE, FINE_IF_BILINEAR = (12, 4), (8, 6), (14, 16)
 MARGIN, INNER_SHARE, POWER_ITERATIONS = 0.95, 0.1, 16
 EVEN_ENOUGH, GROSS = math.log(2.5), math.log(20)  # the worst row's norm against its player's
-MAX_WEIGHT_CHANGE, FREE_WEIGHT_CHANGES = math.log(10) / 2, 100
+# In logarithms, for one restart. Only a problem that is slow enough for a review gets the larger.
+MAX_WEIGHT_CHANGE, MAX_LATER_WEIGHT_CHANGE, FREE_WEIGHT_CHANGES = math.log(10) / 2, 3.0, 100
 
 
 class _Responses:
@@ -133,7 +134,8 @@ def _is_bilinear(s: SearchState, problem: Problem, responses: _Responses) -> boo
 def weight_errors(s: SearchState, problem: Problem) -> list[float]:
     """In logarithms, how far each player's weight is from its own ‖Δz‖/‖ΔF‖ over the epoch.
 
-    Only their ratios count, and only coordinates that moved. On a bilinear problem the target is PDLP's primal weight.
+    Only their ratios count, and only coordinates that moved. On a bilinear problem the target is
+    PDLP's primal weight.
     """
     moves = [length(part) for part in ((s.z - s.start) / s.root).split(problem.sizes)]
     changes = [
@@ -151,7 +153,8 @@ def weight_errors(s: SearchState, problem: Problem) -> list[float]:
 
 
 def reweigh(s: SearchState, problem: Problem) -> None:
-    bound = MAX_WEIGHT_CHANGE * min(1, FREE_WEIGHT_CHANGES / max(s.epochs, 1)) ** 2
+    bound = MAX_LATER_WEIGHT_CHANGE if s.reviewed_at else MAX_WEIGHT_CHANGE
+    bound *= min(1, FREE_WEIGHT_CHANGES / max(s.epochs, 1)) ** 2
     factors = [math.exp(max(-bound, min(e / 2, bound)) / 2) for e in weight_errors(s, problem)]
     s.root = torch.cat(
         [own * f for own, f in zip(s.root.split(problem.sizes), factors, strict=True)]

@@ -11,7 +11,7 @@ the method ends as its plain step, which converges.
 
 import math
 
-from . import _acceleration, _restarts, _scaling, _steps
+from . import _acceleration, _drift, _restarts, _scaling, _steps
 from ._problem import Problem
 from ._state import SearchState
 
@@ -20,7 +20,7 @@ FAST = 1e-3  # nor does one whose residual has fallen to this share since the la
 WASTE_LIMIT = 0.2  # failed bursts may cost this share of the calls
 
 
-def advance(s: SearchState, problem: Problem) -> None:
+def advance(s: SearchState, problem: Problem, keep_metric: bool = False) -> None:
     """Take one step of an epoch, or one probe of a burst."""
     before = problem.evaluations
     if s.bursting:
@@ -28,15 +28,20 @@ def advance(s: SearchState, problem: Problem) -> None:
         if not s.bursting:
             _between_epochs(s, problem)
     elif (_primal_dual if s.bilinear else _extra_gradient)(s, problem):
+        drifts = s.epoch_length >= _drift.SHORTEST_EPOCH and not keep_metric
+        skipped = drifts and _drift.skip(s, problem)
         s.epochs, s.epoch_length, s.mass = s.epochs + 1, 0, 0.0
-        # A burst is slow in a badly weighted metric, and delays the next correction.
-        errors = _scaling.weight_errors(s, problem)
-        balanced = max(map(abs, errors)) <= _scaling.MAX_WEIGHT_CHANGE
-        if len(s.moves) and balanced and s.wasted <= WASTE_LIMIT * s.calls:
+        if not (skipped or keep_metric) and _burst_may_pay(s, problem):
             _acceleration.begin(s, problem)
-        else:
+        elif not keep_metric:
             _between_epochs(s, problem)
     s.calls += problem.evaluations - before
+
+
+def _burst_may_pay(s: SearchState, problem: Problem) -> bool:
+    """A burst is slow in a badly weighted metric, and delays the next correction."""
+    balanced = max(map(abs, _scaling.weight_errors(s, problem))) <= _scaling.MAX_WEIGHT_CHANGE
+    return bool(len(s.moves)) and balanced and s.wasted <= WASTE_LIMIT * s.calls
 
 
 def _extra_gradient(s: SearchState, problem: Problem) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._tensors import length
 from . import _accuracy
+from ._evidence import VanishingCoordinates, runs_away
 from ._problem import Problem
 from ._state import SearchState
 
@@ -30,7 +31,6 @@ REASONS = {
 }
 PROGRESS = 0.98  # the search's residual must fall to this share to count as progress
 FIRST_INQUIRY = 60  # evaluations without progress; the wait doubles after each inquiry
-EXCLUDED_RADIUS = 1e7  # diverged: no solution within this many times the way travelled
 
 
 class Stop(Exception):
@@ -52,7 +52,7 @@ class Judge:
         self._scales = _accuracy.Scales(torch.zeros_like(z))
         self._size, self._root, self._fall = math.inf, z, 1.0
         self._measured_fall, self._measured_at, self._threshold = 1.0, 0, 10 * tol
-        self._milestones = [(1.0, z)]
+        self._zeros = VanishingCoordinates(z)
         self._mark, self._marked_at, self._wait = 1.0, 0, FIRST_INQUIRY
         self._inquired, self._frozen = (z, field), False
 
@@ -68,6 +68,7 @@ class Judge:
         if z is not self.best and (size := s.size(problem, z, field)) < self._size:
             self._fall *= size / self._size
             self.best, self._field, self._size = z, field, size
+            self._zeros.see(z)
             if self._fall * self.residual < 1e3 * self._threshold * self._measured_fall:
                 self._certify_if_close(z, field)
         evaluations = problem.evaluations
@@ -119,19 +120,17 @@ class Judge:
         self.residual, self._certified = self._scales.error(problem, self.best, self._field), None
         if self.residual <= 10 * self._tol:
             self.certify()
-        # A coordinate that tends to zero is never right relative to itself, so try it at zero.
-        if self._fall < self._milestones[-1][0] / 30:
-            self._milestones = [self._milestones[-1], (self._fall, self.best)]
-        vanishing = self.best.abs() <= 3 * (self.best - self._milestones[0][1]).abs()
-        if self.residual > 1e-3 and self.best[vanishing].any():
-            z = problem.feasible(self.best.masked_fill(vanishing, 0))
-            if (field := problem.evaluate(z)) is not None:
-                self._certify_if_close(z, field)
+        z = self._zeros.guess(self.best, self._fall)
+        if z is not None and self.residual > 1e-3:
+            field = problem.evaluate(z := problem.feasible(z))
+            if field is not None and (error := self._certify_if_close(z, field)) < 1e-3:
+                self.best, self._field, self.residual = z, field, max(error, self._threshold)
 
     def _inquire(self, s: SearchState, idle: int) -> None:
         """Look for the cause of a stretch without progress. Games have harmless ones too."""
         problem, (before, before_field) = self._problem, self._inquired
         failures, self._inquired = problem.failures, (s.z, s.z_field)
+        self._measure()
         self.certify()
         if failures > idle / 10:
             raise Stop("non_finite")
@@ -145,27 +144,11 @@ class Judge:
         if self.residual <= 300 * problem.eps:
             raise Stop("precision")
         if was_frozen and self._frozen:
-            raise Stop("precision" if self.residual < problem.eps ** (1 / 3) else "stalled")
-        if idle >= 200 and self._excludes_solutions(s, move):
+            near = self.residual < problem.eps ** (1 / 3) or self._fall < 100 * problem.eps
+            raise Stop("precision" if near else "stalled")
+        grown = length(s.z / s.root) > 1.3 * length(before / s.root)
+        if grown and idle >= 400 and runs_away(problem, s, move, idle // 3):
             raise Stop("diverged")
         repelled = float(move @ change) < -0.01 * length(move / s.root) * length(change * s.root)
         if repelled and idle >= max(3000, 0.9 * problem.evaluations):
             raise Stop("stalled")
-
-    def _excludes_solutions(self, s: SearchState, drift: Tensor) -> bool:
-        """Farkas's certificate, for any monotone problem.
-
-        If r is in F(w) + ∂g(w), every solution z* has ⟨r, z* − w⟩ ≤ 0. For a w far along the drift,
-        that bounds the distance from the iterate to z* from below.
-        """
-        problem, way = self._problem, length(s.z / s.root) + length(self._start / s.root)
-        failures = problem.failures
-        far = problem.feasible(s.z + drift * (100 * EXCLUDED_RADIUS * way / length(drift / s.root)))
-        far_field = problem.evaluate(far)
-        w = far if far_field is None else s.moved(problem, far, far_field)
-        field = None if far_field is None else problem.evaluate(w)
-        problem.failures = failures
-        if far_field is None or field is None:
-            return False
-        r = s.residual(problem, far, far_field) + (field - far_field) * s.root
-        return float(r @ ((s.z - w) / s.root)) > EXCLUDED_RADIUS * way * length(r) > 0

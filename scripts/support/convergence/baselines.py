@@ -42,7 +42,9 @@ class Flat:
         return np.concatenate([x, self._problem.y_set.project(z[..., self._split :])], -1)
 
     def residual(self, z: ndarray, field: ndarray) -> ndarray:
-        """The one that `solve` reports."""
+        """The criterion for every method: by default the natural residual, over the start's."""
+        if self._problem.error is not None:
+            return self._problem.error(z, field)
         return np.linalg.norm(z - self.project(z - self._step * field), axis=-1) / self._unit
 
     def lipschitz(self) -> float:
@@ -86,7 +88,7 @@ def race(
         if calls >= due:
             due = calls * (1 + 1 / CHECKS_PER_DOUBLING)
             residuals = np.nan_to_num(flat.residual(z, field), nan=np.inf)
-            residuals[np.abs(z).max(-1) > 1e9] = np.inf
+            residuals[np.abs(z).max(-1) > 1e12] = np.inf
             yield calls, lr[:, 0], z, residuals
             best = np.minimum(best, residuals)
             keep = residuals < 1e6

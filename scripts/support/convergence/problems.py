@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 from scipy.special import expit
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_breast_cancer, load_diabetes
 
 from torch_minmax import prox
 
@@ -54,6 +54,8 @@ class Problem:
     y0: ndarray
     x_set: Constraint = FREE
     y_set: Constraint = FREE
+    # Of (z, F(z)), in place of the natural residual, which large coordinates would dominate.
+    error: Callable[[ndarray, ndarray], ndarray] | None = None
 
 
 def _uniform(count: int) -> ndarray:
@@ -64,15 +66,21 @@ def _bilinear(matrix: ndarray) -> Callable:
     return lambda x, y: (y @ matrix.T, -(x @ matrix))
 
 
+def _off_the_origin(field: Callable, x0: ndarray, y0: ndarray) -> Problem:
+    """The same problem with its solution moved, since `solve` would guess one at zero."""
+    x1, y1 = np.roll(x0, 1), np.roll(y0, 1)
+    return Problem(lambda x, y: field(x - x1, y - y1), x0 + x1, y0 + y1)
+
+
 def diagonal_bilinear(rng: np.random.Generator, size: float) -> Problem:
     count = round(30 * size)
     values = np.sort(np.r_[1, 100, rng.uniform(1, 100, count - 2)])
-    return Problem(lambda x, y: (values * y, -values * x), *rng.normal(size=(2, count)))
+    return _off_the_origin(lambda x, y: (values * y, -values * x), *rng.normal(size=(2, count)))
 
 
 def dense_bilinear(rng: np.random.Generator, size: float) -> Problem:
     count = round(50 * size)
-    return Problem(_bilinear(rng.normal(size=(count, count))), *rng.normal(size=(2, count)))
+    return _off_the_origin(_bilinear(rng.normal(size=(count, count))), *rng.normal(size=(2, count)))
 
 
 def ridge(rng: np.random.Generator, size: float) -> Problem:
@@ -101,20 +109,21 @@ def many_equilibria(rng: np.random.Generator, size: float) -> Problem:
 
 
 @cache
-def _breast_cancer() -> tuple[ndarray, ndarray]:
+def _breast_cancer(raw: bool) -> tuple[ndarray, ndarray]:
     features, labels = load_breast_cancer(return_X_y=True)
-    return (features - features.mean(0)) / features.std(0), 2.0 * labels - 1
+    standard = (features - features.mean(0)) / features.std(0)
+    return features if raw else standard, 2.0 * labels - 1
 
 
-def _patients(rng: np.random.Generator, count: int) -> tuple[ndarray, ndarray]:
-    features, labels = _breast_cancer()
+def _patients(rng: np.random.Generator, count: int, raw: bool = False) -> tuple[ndarray, ndarray]:
+    features, labels = _breast_cancer(raw)
     rows = rng.permutation(len(labels))[:count]
     return features[rows], labels[rows]
 
 
-def robust_logistic(rng: np.random.Generator, size: float) -> Problem:
+def robust_logistic(rng: np.random.Generator, size: float, raw: bool = False) -> Problem:
     """The worst logistic loss over the quartiles of a random feature, plus 0.01·‖x‖²/2."""
-    features, labels = _patients(rng, round(300 * size))
+    features, labels = _patients(rng, round(300 * size), raw)
     ranks = features[:, rng.integers(features.shape[1])].argsort().argsort()
     means = np.eye(4)[ranks * 4 // len(ranks)]
     means /= means.sum(0)
@@ -126,6 +135,16 @@ def robust_logistic(rng: np.random.Generator, size: float) -> Problem:
         return slope, -np.logaddexp(0, -margins) @ means
 
     return Problem(field, np.zeros(signed.shape[1]), _uniform(4), FREE, SIMPLEX)
+
+
+def raw_ridge(rng: np.random.Generator, size: float) -> Problem:
+    """Ridge regression on the diabetes data in its own units, with the residuals as y."""
+    features, target = load_diabetes(return_X_y=True, scaled=False)
+    rows = rng.permutation(len(target))[: round(200 * size)]
+    a, b = np.c_[features[rows], np.ones(len(rows))], target[rows]
+    return Problem(
+        lambda x, y: (y @ a + x, y + b - x @ a.T), np.zeros(a.shape[1]), np.zeros(len(b))
+    )
 
 
 def multi_kernel_svm(rng: np.random.Generator, size: float) -> Problem:
@@ -166,7 +185,9 @@ def unequal_scales(rng: np.random.Generator, size: float) -> Problem:
     p, q, b = rng.normal(size=(3, count, count)) / np.sqrt(count)
     p, q = (root @ root.T / 2 + 0.1 * np.eye(count) for root in (p, q))
     x0, y0 = rng.normal(size=(2, count))
-    return Problem(lambda x, y: (1e3 * (1e3 * x @ p + y @ b.T), y @ q - 1e3 * x @ b), x0 / 1e3, y0)
+    return _off_the_origin(
+        lambda x, y: (1e3 * (1e3 * x @ p + y @ b.T), y @ q - 1e3 * x @ b), x0 / 1e3, y0
+    )
 
 
 FAMILIES: dict[str, Callable[[np.random.Generator, float], Problem]] = {
@@ -179,4 +200,8 @@ FAMILIES: dict[str, Callable[[np.random.Generator, float], Problem]] = {
     "multi-kernel SVM": multi_kernel_svm,
     "Lagrangian": lagrangian,
     "scales 1000 apart": unequal_scales,
+}
+RAW_FAMILIES: dict[str, Callable[[np.random.Generator, float], Problem]] = {
+    "raw ridge regression": raw_ridge,
+    "raw robust logistic": partial(robust_logistic, raw=True),
 }

@@ -1,7 +1,7 @@
 """Small programs with known answers, in random units, to try `solve`'s verdicts on.
 
 Each is min ½uᵀQu + cᵀu subject to Au ≤ b and u ≥ 0, built around a chosen solution. Some are then
-made infeasible or unbounded.
+made infeasible, unbounded or both.
 """
 
 from typing import NamedTuple
@@ -41,8 +41,8 @@ def _program(rng: np.random.Generator, kind: str) -> tuple:
     if kind == "infeasible":  # a mixture of the rows says that 0 ≤ −gap
         mix = rng.uniform(0.5, 2, m - 1)
         A[-1], b[-1] = -mix @ A[:-1], -mix @ b[:-1] - 10 ** rng.uniform(-2, 0)
-    if kind == "unbounded":
-        A[:, -1], c[-1] = -np.abs(A[:, -1]), -1.0
+    if kind == "unbounded" or (kind == "infeasible" and n == 4):
+        A[:, -1], c[-1] = -np.abs(A[:, -1]) * (kind == "unbounded"), -1.0
     return Q, c, A, b, u, multipliers
 
 
