@@ -38,7 +38,12 @@ class Game:
 
     def iterate(self) -> tuple[Tensor, Tensor]:
         """One iteration of the method. Returns the two players' last losses."""
-        rank = self.rank, self.runtime.ranks
+        rank, lr = (
+            (self.rank, self.runtime.ranks),
+            self.recipe.lr * self.recipe.slowdown(self.evaluations),
+        )
+        self.optimizer_g.param_groups[0]["lr"] = lr
+        self.optimizer_d.param_groups[-1]["lr"] = lr * self.recipe.lr_ratio
         for _ in range(self.recipe.stages):
             self._batch = Batch(self.recipe, self.real, self.evaluations, rank, self.device)
             loss_g, loss_d = self._take_stage(self._batch)

@@ -26,12 +26,9 @@ from support.reporting import hardware, table
 
 DEFAULT, BUDGET = options.SETTINGS["method"], options.SETTINGS["evaluations"]
 SEARCH_SEED, FRESH_SEEDS = 0, (100, 101, 102)
-# Where the search ends on Fashion-MNIST. On the digits it ends at the example's defaults.
-FASHION_RATES = {DEFAULT: {}, "adam": {}}
-ROWS = [
-    *((task, method) for task in ("digits", "fashion") for method in FASHION_RATES),
-    *(("digits", method) for method in METHODS if method not in FASHION_RATES),
-]
+# The rates for Fashion-MNIST. Those for the digits are the example's defaults.
+FASHION_RATES = {DEFAULT: {"lr": 2e-3, "lr_ratio": 1.0}, "adam": {"lr": 4e-3, "lr_ratio": 1.0}}
+ROWS = [*(("digits", method) for method in METHODS), *(("fashion", m) for m in FASHION_RATES)]
 
 
 def spread(numbers: list[float]) -> str:

@@ -38,6 +38,8 @@ TORCH = {
     "ExtraGradient": tm.ExtraGradient,
     "Cooper ExtraSGD": cooper.optim.ExtraSGD,
     "OptimisticAdam": partial(tm.OptimisticAdam, betas=BETAS),
+    "OptimisticAdam(fused=True)": partial(tm.OptimisticAdam, betas=BETAS, fused=True),
+    "ExtraAdam(fused=True)": partial(tm.ExtraAdam, betas=BETAS, fused=True),
     "Adam": partial(torch.optim.Adam, betas=BETAS),
     "fused Adam": partial(torch.optim.Adam, betas=BETAS, fused=True),
 }
@@ -46,8 +48,15 @@ RATIOS = [
     ("Cooper ExtraSGD", "ExtraGradient"),
     ("optax", "OptimisticAdam"),
     ("Adam", "OptimisticAdam"),
-    ("fused Adam", "OptimisticAdam"),
+    ("OptimisticAdam", "fused Adam"),
+    ("OptimisticAdam(fused=True)", "fused Adam"),
+    ("Cooper ExtraAdam", "ExtraAdam(fused=True)"),
+    ("OptimisticAdam", "OptimisticAdam(fused=True)"),
+    ("ExtraAdam", "ExtraAdam(fused=True)"),
 ]
+# The parameter sizes that an iteration must read or write.
+TRANSFERS = {"fused Adam": 7, "OptimisticAdam(fused=True)": 9, "ExtraAdam(fused=True)": 15}
+STREAM_BYTES = 1 << 28
 
 
 def dcgan_shapes() -> list[tuple]:
@@ -64,6 +73,10 @@ def resnet_shapes() -> list[tuple]:
 
 
 SETS = {"DCGAN": dcgan_shapes, "ResNet-50": resnet_shapes, "200 small": lambda: [(16, 16)] * 200}
+
+
+def size_of(shapes: list[tuple]) -> int:
+    return 4 * sum(torch.Size(shape).numel() for shape in shapes)
 
 
 def torch_iteration(name: str, shapes: list[tuple], device: torch.device) -> Callable[[], None]:
@@ -104,6 +117,18 @@ def optax_iteration(shapes: list[tuple], device: torch.device) -> Callable[[], N
     return iterate
 
 
+def stream(device: torch.device) -> Callable[[], None]:
+    """Three transfers of STREAM_BYTES and almost no arithmetic: the machine's bandwidth."""
+    target, source = torch.zeros(2, STREAM_BYTES // 4, device=device)
+
+    def iterate() -> None:
+        target.add_(source)
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+
+    return iterate
+
+
 def timings(contenders: dict[str, Callable], rounds: int) -> dict[str, list[float]]:
     """Each turn is one untimed iteration, so that nobody pays for another's caches, then three."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
@@ -128,21 +153,31 @@ def speed(device: torch.device, rounds: int) -> None:
         contenders = {name: torch_iteration(name, shapes(), device) for name in TORCH}
         if peer := optax_iteration(shapes(), device):
             contenders["optax"] = peer
-        results[label] = timings(contenders, rounds)
+        results[label] = timings({**contenders, "stream": stream(device)}, rounds)
     columns = results.values()
     rows = [[n, *(f"{1e3 * statistics.median(t[n]):.1f}" for t in columns)] for n in contenders]
     print(table(["ms per iteration", *SETS], rows))
     pairs = [(a, b) for a, b in RATIOS if a in contenders]
     rows = [[f"{a} / {b}", *(ratio(t[a], t[b]) for t in columns)] for a, b in pairs]
     print(table(["Ratio of times", *SETS], rows))
+    rates = {
+        label: 3 * STREAM_BYTES / statistics.median(t["stream"]) for label, t in results.items()
+    }
+    rows = [["the machine, in GB/s", *(f"{rate / 1e9:.1f}" for rate in rates.values())]]
+    for name, count in TRANSFERS.items():
+        moved = {s: count * size_of(SETS[s]()) / statistics.median(results[s][name]) for s in SETS}
+        rows.append([name, *(f"{moved[label] / rates[label]:.0%}" for label in SETS)])
+    print(table(["Share of the memory bandwidth", *SETS], rows))
 
 
 def memory(device: torch.device, rounds: int) -> None:
     """From torch's allocator, over the first two iterations, in units of the parameters' size."""
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # silences the profiler
     rows, shapes = [], dcgan_shapes()
-    size = 4 * sum(torch.Size(shape).numel() for shape in shapes)
+    size = size_of(shapes)
     for name in TORCH:
+        torch_iteration(name, shapes, device)()  # so that compiling is not counted
+        gc.collect()
         with torch.profiler.profile(profile_memory=True) as profile:
             iterate = torch_iteration(name, shapes, device)
             iterate(), iterate()
@@ -183,13 +218,13 @@ def monitor(device: torch.device, rounds: int) -> None:
         _before_stage = partialmethod(_timed, "_before_stage")
         _after_iteration = partialmethod(_timed, "_after_iteration")
 
-    players = tuple(player.to(device) for player in gan.models.mlp((1, 28, 28)))
+    players = tuple(player.to(device) for player in gan.models.conv((1, 28, 28)))
     game = gan.Game(gan.Recipe(), players, torch.rand(500, 1, 28, 28))
     with tempfile.TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
         for index, optimizer in enumerate(game.optimizers):
             Timed(optimizer, writer, name=str(index))
         start = time.perf_counter()
-        for _ in range(100 * max(2, rounds // 3)):
+        for _ in range(100 * max(2, rounds // 5)):
             game.iterate()
         rest = time.perf_counter() - start - spent[0]
     print(f"The monitor at its default interval: {spent[0] / rest:.2%} of a GAN iteration")

@@ -10,17 +10,17 @@ import torch_minmax
 from torch_minmax import prox
 
 INNER_STEPS = 3
-_TOGETHER, _LONGER = {"updates": "simultaneous"}, {"evaluations": 6000}
-_PLAIN = {**_LONGER, "lr": 0.2, "lr_ratio": 0.25}
+_PLAIN = {"lr": 0.2, "lr_ratio": 0.25}
+_PLAIN_IN_STAGES = {"lr": 0.1, "lr_ratio": 0.25, "slow_after": 4000, "evaluations": 6000}
 # Each method's defaults, where they differ from Recipe's. docs/gan.md has the evidence.
 METHODS: dict[str, dict[str, object]] = {
     "optimistic-adam": {},
-    "extra-adam": {**_TOGETHER, **_LONGER, "beta1": 0.5, "beta2": 0.9},
+    "extra-gradient": {**_PLAIN_IN_STAGES, "updates": "simultaneous"},
+    "clairvoyant-eg": {**_PLAIN_IN_STAGES, "updates": "simultaneous"},
+    "extra-adam": {"updates": "simultaneous", "beta1": 0.5, "beta2": 0.9},
     "optimistic-gda": _PLAIN,
-    "extra-gradient": {**_TOGETHER, **_PLAIN, "lr": 0.1},
-    "clairvoyant-eg": {**_TOGETHER, **_PLAIN, "lr": 0.1, "evaluations": 9000},
     "ogaprox": _PLAIN,
-    "adam": {"beta1": 0.0},
+    "adam": {"beta1": 0.0, "lr_ratio": 1.0},
     "gda": _PLAIN,
 }
 
@@ -31,6 +31,7 @@ class Recipe:
     updates: str = "alternating"
     lr: float = 4e-3
     lr_ratio: float = 0.5
+    slow_after: int = 1500
     beta1: float = 0.3
     beta2: float = 0.99
     optimism: float = 0.5
@@ -40,7 +41,7 @@ class Recipe:
     lookahead_alpha: float = 0.75
     average_decay: float | None = None
     average_power: float = 10.0
-    shift: int = 1
+    shift: int = 2
     loss: str = "non-saturating"
     batch_size: int = 32
     amp: str = "off"
@@ -52,6 +53,10 @@ class Recipe:
         if self.method == "clairvoyant-eg":
             return INNER_STEPS
         return 2 if self.method.startswith("extra") else 1
+
+    def slowdown(self, evaluations: int) -> float:
+        """The factor on both rates. It does not depend on the budget, which a resume may raise."""
+        return min(1.0, self.slow_after / max(evaluations, 1)) if self.slow_after else 1.0
 
     def optimizer(self, player: nn.Module, lr: float) -> torch.optim.Optimizer:
         params, betas = player.parameters(), (self.beta1, self.beta2)

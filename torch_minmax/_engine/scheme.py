@@ -29,6 +29,8 @@ class Scheme(StagedOptimizer):
     """A method whose update is a rule for one block of parameters."""
 
     _direction: ClassVar[Plain] = Plain()
+    # Whether its rules are functions of the block alone, which can be traced once for all.
+    _can_be_fused: ClassVar[bool] = False
 
     def _memory(self, group: Group) -> tuple[str, ...]:
         """The rule's buffers in this group. The flag "saved" tells whether they are filled."""
@@ -50,6 +52,7 @@ class Scheme(StagedOptimizer):
         self._scratch = Scratch()
         self._rollback = Rollback()
         self._warned: set[str] = set()
+        self._compiler_works = True
 
     @torch.no_grad()
     def _advance(self, stage: int, gradients: Unscaled) -> bool:

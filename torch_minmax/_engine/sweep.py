@@ -1,6 +1,7 @@
 """One stage's pass over the parameters: check them all, then apply a rule to them."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from operator import attrgetter, itemgetter
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from .._interop import sharding
 from .._interop.scaler import Unscaled
+from .._kernels import compiled
 from .._kernels.blocks import WRITTEN, Operands, blocks
 from .._kernels.geometry import Rule, geometry_of
 from .._kernels.vector import count
@@ -41,7 +43,7 @@ class Sweep:
         self.skipped = gradients.overflowed
         self.idle: list[Tensor] = []  # the parameters that take no part
         self.members = [self._checked(group) for group in scheme.param_groups]
-        self._aliased = self._check_memory()
+        self._check_memory()
 
     def apply(
         self, rule: Rule, groups: Iterable[Group] | None = None, guarded: bool = False
@@ -130,8 +132,8 @@ class Sweep:
                 elif param.is_cpu:  # elsewhere this would wait for the device
                     prox._check_weights(sharding.whole(param.detach()), name_of(scheme, param))
 
-    def _check_memory(self) -> bool:
-        """Whether parameters share memory. Only updates that just add to a point allow that."""
+    def _check_memory(self) -> None:
+        """Only updates that just add to a point allow parameters to share memory."""
         scheme = self._scheme
         held = [param for param in self.idle if scheme.state.get(param)]
         params = [param for members in self.members for param in members.params] + held
@@ -141,7 +143,6 @@ class Sweep:
             copied = any(working_dtype(param.dtype) != param.dtype for param in pair)
             if copied or not all(map(scheme._only_adds, groups)):
                 refuse_shared(scheme, *pair)
-        return bool(pairs)
 
     # The update.
 
@@ -159,10 +160,12 @@ class Sweep:
             columns = [list(map(_real_and_local, column, params)) for column in columns]
         entries = members.entries
         steps, saved = [entry.get("step") for entry in entries], [e["saved"] for e in entries]
+        operands = Operands(group, names, columns, params, steps, saved, self._half_scale)
+        compiled_pass, rest = self._compiled_pass(rule, operands)
         if scheme._direction.counts_steps:
             count(steps)  # type: ignore[arg-type]
-        operands = Operands(group, names, columns, params, steps, saved, self._half_scale)
-        for block in blocks(operands, scheme._scratch, elementwise=prox is None):
+        compiled_pass()
+        for block in blocks(rest, scheme._scratch, elementwise=prox is None):
             geometry = geometry_of(prox)(prox, block, sharding.map_whole)
             rule(block, scheme._direction(block), geometry)
         # Fused kernels and local views write behind autograd's back.
@@ -170,6 +173,24 @@ class Sweep:
         for entry, flag in zip(entries, saved, strict=True):
             if flag is not True:
                 entry["saved"] = flag.fill_(1) if isinstance(flag, Tensor) else True
+
+    def _compiled_pass(self, rule: Rule, operands: Operands) -> tuple[Callable[[], None], Operands]:
+        """What `fused=True` or a compiled `step` does in one pass, and what that leaves."""
+        scheme, fused = self._scheme, operands.group.get("fused")
+        if scheme._can_be_fused and (fused or scheme._called_compiled) and scheme._compiler_works:
+            prox = scheme._prox(operands.group)
+            try:
+                run, rows = compiled.plan(
+                    rule, scheme._direction, prox, operands, scheme._can_be_captured
+                )
+                return run, operands.select(rows)
+            except compiled.NotCovered as reason:
+                scheme._compiler_works = not isinstance(reason, compiled.NotCompiled)
+                if fused and "fused" not in scheme._warned:
+                    scheme._warned.add("fused")
+                    message = f"fused=True has no effect, since {reason}; taking the usual path"
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return lambda: None, operands
 
 
 def _real_and_local(tensor: Tensor, param: Tensor) -> Tensor:

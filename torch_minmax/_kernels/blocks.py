@@ -105,9 +105,8 @@ class ParameterBlock:
         """The group's setting, or 0 if it has none; also "beta1", "beta2" and "sign"."""
         return setting(self.group, name, self.device)
 
-    def bias_corrections(self) -> tuple[list[Tensor], ...]:
-        """Adam's 1 − β₁ᵗ and 1 − β₂ᵗ for each tensor."""
-        return tuple(list(row) for row in bias_corrections(self.group, self.steps))
+    def bias_corrections(self) -> list[list[Tensor]]:
+        return [list(row) for row in bias_corrections(self.group, self.steps)]
 
     def finish(self) -> None:
         if self.point is not self._stored:
@@ -117,9 +116,11 @@ class ParameterBlock:
 
 
 def bias_corrections(group: Group, steps: list[Tensor]) -> list[Tensor]:
+    """For each counter t of Adam, r = √(1 − β₂ᵗ) and r / (1 − β₁ᵗ)."""
     counts = torch.stack(steps)
     counts = counts if counts.device.type == "mps" else counts.double()
-    return [1 - setting(group, name, counts.device) ** counts for name in ("beta1", "beta2")]
+    first, second = (1 - setting(group, n, counts.device) ** counts for n in ("beta1", "beta2"))
+    return [second.sqrt(), second.sqrt() / first]
 
 
 def in_memory_order(operands: Operands) -> tuple[Operands, list[bool]]:

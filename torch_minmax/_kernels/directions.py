@@ -155,10 +155,8 @@ def _adam(
         torch._foreach_maximum_(block.state["max_exp_avg_sq"], square)
         square = block.state["max_exp_avg_sq"]
 
-    for out, m, v, of_mean, of_square in zip(
-        values, mean, square, *block.bias_corrections(), strict=True
-    ):
+    corrections = block.bias_corrections()
+    for out, m, v, root, gain in zip(values, mean, square, *corrections, strict=True):
         # m̂ / (√v̂ + eps), arranged so that each entry needs one root and one division
-        root = of_square.sqrt()
-        out.copy_(v).sqrt_().add_(eps * root).reciprocal_().mul_(m).mul_(root / of_mean)
+        out.copy_(v).sqrt_().add_(eps * root).reciprocal_().mul_(m).mul_(gain)
     return Stored(values)

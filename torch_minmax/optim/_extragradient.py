@@ -23,6 +23,7 @@ def _update(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
 
 class _ExtraScheme(AnchoredScheme):
     _averages_midpoints = True
+    _can_be_fused = True
 
     def _stages(self) -> int:
         return 2

@@ -43,7 +43,7 @@ def _update(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
 
 
 class _OptimisticScheme(Scheme):
-    _can_be_captured = True
+    _can_be_captured = _can_be_fused = True
 
     def _memory(self, group: Group) -> tuple[str, ...]:
         prox = self._prox(group)

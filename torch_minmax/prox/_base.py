@@ -15,6 +15,8 @@ class Operator:
     # True if `_apply_in_place` treats each entry alone and cannot fail. The optimizers then
     # need neither a backup of the point nor the other ranks' shards.
     _elementwise = False
+    # The attributes of such an operator that may be 0-dim tensors in place of numbers.
+    _numbers: tuple[str, ...] = ()
 
     def __call__(self, point: Tensor, step: Scalar = 1.0) -> Tensor:
         if not point.is_floating_point():

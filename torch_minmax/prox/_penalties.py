@@ -10,6 +10,8 @@ from ._entropic import EntropicSimplex
 
 
 class _Penalty(Operator):
+    _numbers = ("weight",)
+
     def __init__(self, weight: float) -> None:
         self.weight = checks.number("weight", weight, at_least=0)
 

@@ -32,18 +32,24 @@ def broadcast(*constants: Constant) -> tuple[Tensor, ...]:
 class Box(Operator):
     """low ≤ z ≤ high. A bound is a number, a tensor that broadcasts to z, or infinite."""
 
+    _numbers = ("_least", "_most")
+
     def __init__(self, low: Scalar, high: Scalar) -> None:
         self._low, self._high = bounds(low, high)
         self._elementwise = self._low.value.dim() == self._high.value.dim() == 0
-        if self._elementwise:
-            self._limits = self._low.value.item(), self._high.value.item()
+        self.__setstate__({})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._elementwise and "_least" not in state:
+            self._least, self._most = self._low.value.item(), self._high.value.item()
 
     def _coupled_dims(self) -> tuple[int, ...] | None:
         return ()
 
     def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
         if self._elementwise:
-            return point.clamp_(*self._limits)
+            return point.clamp_(self._least, self._most)
         return point.clamp_(self._low.spread(point), self._high.spread(point))
 
     def __repr__(self) -> str:
