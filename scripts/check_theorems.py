@@ -1,4 +1,4 @@
-"""Show that every test in tests/test_theorems.py fails when an update is wrong.
+"""Show that every test in tests/optim/test_theorems.py fails when an update is wrong.
 
 Each fault below is planted in a temporary copy of the package. The run fails if a fault goes
 unnoticed, or if a test notices none.
@@ -16,34 +16,42 @@ ROOT = Path(__file__).resolve().parents[1]
 # The file, the right text, the wrong text, and the tests that it concerns.
 FAULTS = {
     "maximize is ignored": (
-        "_engine/directions.py",
-        'bool(block.group["maximize"])',
-        "False",
+        "_kernels/blocks.py",
+        '-1.0 if group["maximize"] else 1.0',
+        "1.0",
         "gda or theorem_4_1 or theorem_9_curved or ergodic_lemma",
     ),
-    "steps go uphill": ("_engine/directions.py", "bool(block", "not bool(block", "wei_theorem_7"),
+    "steps go uphill": (
+        "_kernels/blocks.py",
+        "-1.0 if group",
+        "-1.0 if not group",
+        "wei_theorem_7",
+    ),
     "extra-gradient steps from the midpoint": (
-        "_engine/scheme.py",
-        "scale * block.lr, anchor)",
-        "scale * block.lr)",
+        "_engine/anchored.py",
+        'return block.state["anchor"]',
+        "return None",
         "extra or propositions or clairvoyant",
     ),
     "the optimism term is dropped": (
         "optim/_optimistic.py",
-        "omega = optimism if block.saved else 0.0",
+        "omega = optimism * block.saved",
         "omega = 0.0",
         "optimistic or propositions or ogaprox",
     ),
     "the optimistic step has the wrong sign": (
         "optim/_optimistic.py",
-        "d.add_to(z, -lead)",
-        "d.add_to(z, lead)",
+        "geometry.mirror_step(z, d, block.lr * lead)",
+        "geometry.mirror_step(z, d, -block.lr * lead)",
         "wei",
     ),
     "the two projections are swapped": (
         "optim/_optimistic.py",
-        "        geometry.settle(center, lr)\n    z.assign(center)\n",
-        "    z.assign(center)\n    geometry.settle(center, lr)\n",
+        "    geometry.mirror_step(z, d, block.lr)\n"
+        "    center.assign(z, when=block.saved + (omega == 0))\n",
+        "    d.add_to(z, -block.lr)\n"
+        "    center.assign(z, when=block.saved)\n"
+        "    geometry.settle(center if block.saved else z, block.lr)\n",
         "wei_lemma",
     ),
     "OGAProx's x answers the old y": (
@@ -87,7 +95,7 @@ def failing_tests(file: str, right: str, wrong: str, selection: str) -> set[str]
             "-m",
             "pytest",
             "--tb=no",
-            "tests/test_theorems.py",
+            "tests/optim/test_theorems.py",
             "-k",
             selection,
         ]
@@ -97,7 +105,7 @@ def failing_tests(file: str, right: str, wrong: str, selection: str) -> set[str]
 
 
 def main() -> None:
-    source = (ROOT / "tests/test_theorems.py").read_text(encoding="utf-8")
+    source = (ROOT / "tests/optim/test_theorems.py").read_text(encoding="utf-8")
     idle, unnoticed = set(re.findall(r"^def (test_\w+)", source, re.M)), []
     for name, fault in FAULTS.items():
         failed = failing_tests(*fault)

@@ -8,7 +8,9 @@ import torch
 from accelerate.state import AcceleratorState
 
 import torch_minmax as tm
+from cases import assert_near
 from docs import ROOT, recipe, sections
+from negative_momentum import NegativeMomentum
 
 # The others run on two ranks, in test_distributed.py.
 ONE_PROCESS = sorted(sections("docs/recipes.md").keys() - {"Recipes", "DDP", "FSDP2"})
@@ -44,6 +46,7 @@ def test_the_reference_names_every_public_function_and_argument():
             assert name in text
             if callable(public := getattr(module, name)) and name not in (
                 "SolveResult",
+                "VIResult",
                 "OGAProxSteps",
             ):
                 (signature,) = re.findall(rf"`(?:\w+\.)?{name}\((.*?)\)`", text)[:1]
@@ -55,3 +58,22 @@ def test_the_reference_names_every_public_function_and_argument():
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_contributors_example_is_the_tested_file_and_follows_its_formula():
+    source = (ROOT / "tests/support/negative_momentum.py").read_text(encoding="utf-8")
+    assert sections("docs/contributing.md")["Adding a method"] == source
+    assert len(source.splitlines()) < 40
+    x = torch.ones(1, requires_grad=True)
+    optimizer, x.grad = NegativeMomentum([x], 0.25), torch.ones(1)
+    assert [optimizer.step() or x.item() for _ in range(3)] == [0.75, 0.625, 0.4375]
+
+
+def test_the_solver_recipes_against_their_closed_forms():
+    names = {}
+    exec("\n".join(sections("docs/solver.md").values()), names)
+    # The nearest point to (3, 2) with x₁ + x₂ ≤ 2 and x₁ − x₂ = 0, and ∇f + Aᵀy = 0 there.
+    assert_near([names["lagrangian"].x, *names["lagrangian"].y], [[1, 1], 3, 1], 1e-6)
+    # Each active firm makes price − cost, with price = (100 + their costs) / (their number + 1).
+    price = (100 + 10 + 15 + 20 + 25) / 5
+    assert_near([names["market"].z], [[price - 10, price - 15, price - 20, price - 25, 0]], 1e-5)

@@ -10,13 +10,13 @@ import torch
 import torch.distributed.checkpoint as dcp
 
 import torch_minmax as tm
-from cases import ALL, EACH, VARIED, Accompanied, Game, assert_near, over
+from cases import ALL, EACH, OTHERS, VARIED, Accompanied, Game, assert_near, over
 from docs import ROOT
 from gan_runs import PIXELS, idx_bytes, quick_main, saved
 from small_saddles import Auto
 
 FOLDER = ROOT / "tests/formats"
-STORED = EACH + [VARIED[0], VARIED[3], VARIED[6]]
+STORED = [case for case in EACH if case not in OTHERS] + [VARIED[0], VARIED[3], VARIED[6]]
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +89,7 @@ def pickles():
     return torch.load(FOLDER / "pickles-1.pt", weights_only=False)
 
 
-@over(ALL)
+@over([case for case in ALL if case not in OTHERS])
 def test_pickled_optimizers_and_companions(pickles, case):
     """Each was pickled whole after 5 stages."""
 

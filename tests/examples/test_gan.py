@@ -15,7 +15,9 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import gan
+import sample_gan
 from cases import assert_identical
+from gan_parts import files
 from gan_runs import PIXELS, idx_bytes, quick_main, saved
 
 
@@ -33,7 +35,10 @@ def flags(tmp_path):
         "--method extra-adam --updates simultaneous --model dcgan --loss hinge --lookahead 3",
         "--method optimistic-adam --updates simultaneous --loss wgan-gp --amp",
         "--method optimistic-gda --model dcgan --loss wgan-gp --updates alternating",
-        "--method extra-gradient --amp fp16",
+        "--method extra-gradient --amp fp16 --model mlp --average-decay 0.9",
+        "--method clairvoyant-eg --slow-after 2",
+        "--method ogaprox --amp fp16 --lookahead 2 --slow-after 2",
+        "--method gda --shift 0",
     ],
 )
 def test_a_longer_budget_resumes_to_the_same_checkpoint(flags, tmp_path, choice):
@@ -54,6 +59,13 @@ def test_outputs(flags, tmp_path):
     assert Image.open(tmp_path / "run/samples.png").size == (102, 102)
     events = EventAccumulator(str(tmp_path / "run")).Reload()
     assert "samples/averaged" in events.Tags()["images"]
+    assert min(events.Tags()["scalars"]) == "0_progress/distance" and scores["distance"] > 0
+    generator = files.load_generator(tmp_path / "run/generator.pt")
+    state = saved(tmp_path / "run")["average"]
+    assert_identical(list(generator.parameters()), state["averages"])
+    assert generator(torch.zeros(1, 32)).shape == (1, 1, 8, 8)
+    sample_gan.main([str(tmp_path / "run/generator.pt")])
+    assert Image.open(tmp_path / "run/new.png").size == (82, 82)
     assert events.Scalars("frechet/averaged")[-1].value == pytest.approx(scores["frechet"])
     assert [event.step for event in events.Scalars("gradient_norm/generator")] == [100, 200]
 
@@ -119,10 +131,11 @@ def test_killed_at_ten_random_moments(flags, tmp_path):
     assert len(reached) > 1
 
 
-def test_under_torchrun_with_amp(flags, tmp_path):
+@pytest.mark.parametrize("method", ["optimistic-adam", "ogaprox"])
+def test_under_torchrun_with_amp(flags, tmp_path, method):
     launch = ["-m", "torch.distributed.run", "--nproc-per-node", "2", "--rdzv-backend", "c10d"]
     launch += ["--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1", gan.__file__]
-    choice = "--model dcgan --loss wgan-gp --amp --evaluations 6"
+    choice = f"--method {method} --model dcgan --loss wgan-gp --amp --evaluations 6"
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     command = [sys.executable, *launch, *flags("two", choice)]
     subprocess.run(command, check=True, timeout=300, env={**os.environ, **loopback})

@@ -10,6 +10,8 @@ from PIL import Image
 from scipy.linalg import sqrtm
 
 from gan_parts import data, losses, metric
+from gan_parts.batches import Batch
+from gan_parts.recipe import Recipe
 from gan_runs import PIXELS, idx_bytes
 
 LABELS = np.arange(40, dtype=np.uint8) % 3
@@ -161,3 +163,21 @@ def test_linked_folders_are_read_once(tmp_path):
     for name, target in links.items():
         (tmp_path / "root" / name).symlink_to(tmp_path / target)
     assert data.load(str(tmp_path / "root")).pixels[:, 0, 0, 0].tolist() == [10, 20]
+
+
+def test_the_distance_minds_speckle_far_more_than_a_change_of_sample(monkeypatch):
+    monkeypatch.setattr(metric, "TRAINING_STEPS", 150)
+    monkeypatch.setattr(metric, "SAMPLES", 1000)
+    images = data.load("digits")
+    score, clean = metric.Frechet(images, torch.device("cpu")), data.as_float(images.pixels[::5])
+    speckled = clean.masked_fill(torch.rand(clean.shape) < 0.02, 1.0)
+    before, after = score.of_images([clean]), score.of_images([speckled])
+    assert after["distance"] / before["distance"] > 3 * after["frechet"] / before["frechet"] > 3
+
+
+def test_shifts_move_each_image_by_at_most_the_reach():
+    dots = torch.zeros(2, 1, 8, 8)
+    dots[..., 4, 4] = 1
+    batch = Batch(Recipe(shift=2, batch_size=200), dots, 0, (0, 1), torch.device("cpu"))
+    places = {tuple(place) for place in batch.real.nonzero()[:, 2:].tolist()}
+    assert places == {(row, column) for row in range(2, 7) for column in range(2, 7)}

@@ -2,13 +2,17 @@
 
 import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import bilinear
 import fair_classifier
+import instrumental_variables
 import matrix_game
+import minimal_gan
 import multi_kernel_svm
 from support.papers import bot_fairness
 
@@ -45,3 +49,22 @@ def test_fair_classifier_example_and_its_lp(capsys, monkeypatch):
     fair_classifier.main()
     plain, fair = np.reshape(numbers(r"\d\.\d{4}", capsys), (2, 3)).max(1)
     assert plain > fair == pytest.approx(bot_fairness.least_worst_loss(models[0]), abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the run is diverging")
+def test_dirac_gan(tmp_path):
+    ends = {m: bilinear.path_of(m, 300, tmp_path, "dirac")[-1, 1:].norm() for m in bilinear.METHODS}
+    assert ends.pop("GDA") > 2**0.5 and max(ends.values()) < 0.1
+
+
+def test_minimal_gan(tmp_path):
+    minimal_gan.main(3, tmp_path)
+    assert (tmp_path / "samples.png").exists() and list(tmp_path.glob("events.*"))
+    assert all(value.isfinite().all() for value in torch.load(tmp_path / "generator.pt").values())
+    assert len(Path(minimal_gan.__file__).read_text(encoding="utf-8").splitlines()) <= 80
+
+
+def test_instrumental_variables(tmp_path, capsys):
+    instrumental_variables.main(["--evaluations", "600", "--out", str(tmp_path)])
+    confounded, _, _, optimistic, _ = numbers(r"error (\S+)", capsys)
+    assert optimistic < confounded / 2 and (tmp_path / "abs.png").exists()

@@ -218,3 +218,14 @@ def test_inexact_solves_the_coupling_prox():
     assert_near([torch.cat(result)], [expected], 1e-8)
     with pytest.warns(RuntimeWarning, match="raise max_steps"):
         prox.inexact(objective, max_steps=2)([z], [y], STEP)
+
+
+@pytest.mark.parametrize("ball", [prox.L1Ball, prox.L2Ball])
+@pytest.mark.parametrize("dim", [0, -1])
+def test_a_ball_with_dim_projects_each_slice(ball, dim):
+    point = torch.randn(3, 3, dtype=torch.float64) * torch.tensor([0.01, 1, 5])
+    slices = point.unbind(1 + dim)
+    expected = torch.stack([ball(1.5)(part) for part in slices], 1 + dim)
+    torch.testing.assert_close(ball(1.5, dim)(point), expected)
+    with pytest.raises(ValueError, match="choose a dim"):
+        ball(1.5, 2)(point)

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import linprog
 
 import bench_convergence
 from cases import assert_near
-from support.convergence import baselines
+from support.convergence import baselines, linear
 from support.convergence.problems import FAMILIES
 
 
@@ -37,3 +38,15 @@ def test_the_benchmarks_fields_are_monotone_gradients(family):
         signs * (flat.field(z + 1e-6 * d) - flat.field(z - 1e-6 * d)) for d in (u, v)
     )
     assert along_u @ v == pytest.approx(along_v @ u, rel=1e-5)
+
+
+def test_the_criterion_for_lps_vanishes_at_the_answer_of_highs_alone(tmp_path):
+    lp = linear.badly_scaled(np.random.default_rng(0), 0.3)
+    arrays = dict(c=lp.c, A_ub=lp.A, b_ub=lp.b, A_eq=lp.A[:0], b_eq=lp.b[:0])
+    np.savez(tmp_path / "lp.npz", **arrays, bounds=np.c_[lp.low, lp.high])
+    flat, answer = baselines.Flat(linear.read(tmp_path / "lp.npz").lagrangian()), linprog(*lp[:3])
+    z = np.r_[answer.x, -answer.ineqlin.marginals]
+    assert flat.residual(z, flat.field(z)) < 1e-10 < 1e-4 < flat.residual(2 * z, flat.field(2 * z))
+    np.savez(tmp_path / "lp.npz", **arrays)
+    with pytest.raises(ValueError, match="lp.npz"):
+        linear.read(tmp_path / "lp.npz")

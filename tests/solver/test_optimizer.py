@@ -8,7 +8,7 @@ import torch
 
 import torch_minmax as tm
 from cases import Writer, assert_identical, assert_near, through_file
-from small_saddles import A, Auto, B
+from small_saddles import A, Auto, B, bilinear
 
 
 def test_resuming_after_any_step_is_bit_exact():
@@ -74,3 +74,19 @@ def test_it_needs_a_closure():
     game.closure()
     with pytest.raises(RuntimeError, match=r"step\(closure\)"):
         game.opt.step()
+
+
+def test_resuming_is_bit_exact_through_the_scaling_and_the_primal_dual_steps():
+    def game():
+        result = Auto()
+        result.closure = lambda: bilinear(result.x * torch.logspace(-2, 2, 12), result.y).backward()
+        return result
+
+    unbroken, resumed = game(), game()
+    for _ in range(12):
+        weights, state = through_file(resumed.snapshot())
+        resumed = game()
+        resumed.load_state_dict(weights)
+        resumed.opt.load_state_dict(state)
+        assert_identical(resumed.run(9).snapshot(), unbroken.run(9).snapshot())
+    assert unbroken.opt.state[unbroken.x]["bilinear"]

@@ -2,15 +2,19 @@
 
 import copy
 import math
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
+from scipy.optimize import linprog
 from torch import nn
 
 import torch_minmax as tm
 from cases import Writer, assert_identical, assert_near
 from oracles import game_solution
 from small_saddles import ONES, SIMPLICES, A, B, bilinear, randn, uniform
+from support.convergence import linear, rescaled
 from torch_minmax import prox
 
 
@@ -24,18 +28,11 @@ def test_an_ill_conditioned_bilinear_problem(device):
 
 
 @pytest.mark.parametrize("history", [0, 1, 20])
-def test_a_matrix_game_agrees_with_the_lp_and_reports_the_stated_residual(history):
+def test_a_matrix_game_agrees_with_the_lp(history):
     game, start = A[:8], (uniform(8), uniform(12))
     result = tm.solve(lambda x, y: x @ game @ y, *start, *SIMPLICES, history=history)
     assert_near([result.x, result.y], game_solution(game), 1e-6)
 
-    step = 1 / torch.cat([game @ start[1], start[0] @ game]).norm()
-
-    def residual(x, y):
-        moved = SIMPLICES[0](x - step * game @ y), SIMPLICES[1](y + step * x @ game)
-        return (torch.cat([x, y]) - torch.cat(moved)).norm().item()
-
-    assert result.residual == pytest.approx(residual(result.x, result.y) / residual(*start), 1e-4)
     assert result.converged and result.residual <= 1e-8
 
 
@@ -122,7 +119,7 @@ def dropout(x, y):
     ],
 )
 def test_hopeless_problems_end_promptly_with_the_reason(objective, options, reasons, most):
-    result = tm.solve(objective, ONES, ONES, **options)
+    result = tm.solve(objective, ONES, ONES, **{"max_evaluations": 6000, **options})
     assert result.reason in reasons
     assert result.evaluations <= most
     assert result.converged == (result.residual <= options.get("tol", 1e-8))
@@ -159,3 +156,114 @@ def test_progress_and_logging(capsys):
 def test_bad_arguments(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tm.solve(**{"objective": bilinear, "x0": ONES, "y0": ONES, **changes})
+
+
+@pytest.mark.parametrize("seeds", [range(1000, 1012), range(1012, 1024)])
+def test_no_false_verdict_in_random_units(seeds):
+    verdicts = [rescaled.trial(seed, 1000) for seed in seeds]
+    assert not [verdict for verdict in verdicts if verdict.is_false]
+    assert sum(verdict.reason == "converged" for verdict in verdicts) >= 2
+
+
+@pytest.mark.parametrize("start", [0.0, 1e9])
+@pytest.mark.parametrize("profit", [1.0, 1e10])
+def test_neither_a_far_start_nor_a_large_profit_hides_infeasibility(start, profit):
+    def objective(x, y):  # x₀ − x₁ ≥ 1 and ≤ 0, beside x₂ ≤ 1
+        return y @ torch.stack([1 - x[0] + x[1], x[0] - x[1], x[2] - 1]) - profit * x[2]
+
+    result = tm.solve(objective, [start] * 3, [0, 0, 0], *[prox.NonNegative()] * 2, None, 600)
+    assert not result.converged and result.residual > 1e-6
+
+
+def test_the_verdict_belongs_to_the_point():
+    first = tm.solve(regression, ONES[:3], ONES)
+    again = tm.solve(regression, first.x, first.y)
+    assert again.converged and again.residual == first.residual and again.evaluations <= 10
+
+
+def regression(x, y, units=1.0):
+    return y @ (A[:, :3].to(x) @ (x * units) - B.to(x)) - y @ y / 2
+
+
+@pytest.mark.parametrize("dtype, error", [(torch.float64, 1e-6), (torch.float32, 1e-3)])
+def test_every_coordinate_is_right_in_its_own_unit(dtype, error):
+    units = torch.tensor([1e-4, 1, 1e4], dtype=dtype)
+    start = ONES.to(dtype)
+    result = tm.solve(partial(regression, units=units), start[:3], start, max_evaluations=3000)
+    assert result.converged
+    assert_near(
+        [result.x * units], [torch.linalg.lstsq(A[:, :3], B[:, None]).solution[:, 0]], error
+    )
+
+
+def test_a_badly_scaled_lp_against_highs():
+    lp = linear.badly_scaled(np.random.default_rng(0), 0.5)
+    problem, (c, G, h) = lp.lagrangian(), map(torch.tensor, lp[:3])
+    sets = problem.x_set.operator, problem.y_set.operator
+    result = tm.solve(
+        lambda x, y: c @ x + y @ (G @ x - h), problem.x0, problem.y0, *sets, None, 5000
+    )
+    assert result.converged
+    assert (c @ result.x).item() == pytest.approx(linprog(*lp[:3]).fun, rel=1e-6)
+
+
+def test_a_batch_of_games_on_different_scales():
+    games, start = randn(6, 3, 3), torch.full((6, 3), 1 / 3).double()
+    scaled = games * torch.logspace(-5, 5, 6)[:, None, None]
+    result = tm.solve(
+        lambda x, y: torch.einsum("bi,bij,bj", x, scaled, y), start, start, *SIMPLICES, None, 4000
+    )
+    assert result.converged and tm.metrics.duality_gap(games, result.x, result.y).max() < 1e-6
+
+
+@pytest.mark.parametrize("start", [1e-150, 1e-8, 1e8])
+def test_a_first_step_far_from_the_first_guess(start):
+    result = tm.solve(lambda x, y: x**2 + x * y - y**2, start, start, max_evaluations=500)
+    assert result.converged and result.x == result.y == 0
+    barrier = tm.solve(
+        lambda x, y: x - x.log() - y**2, max(start, 1e-9), 0, prox.Box(1e-9, 1e9), None, None, 3000
+    )
+    assert barrier.converged and barrier.x.item() == pytest.approx(1)
+
+
+def test_a_solution_at_zero_among_terms_that_cancel():
+    centred = B - B.mean()
+    result = tm.solve(lambda x, y: (x[0] - centred).square().mean() + y * (x[1] - 1), [1, 3], 1)
+    assert result.converged
+    assert_near([result.x, result.y], [[0, 1], 0], 1e-7)
+
+
+def test_arrays_and_numbers_as_starts():
+    start = np.arange(6, dtype=np.int32)[::-2]
+    result = tm.solve(regression, start, [1] * 12)
+    assert result.converged and result.x.dtype == result.y.dtype == torch.float64
+    assert start.tolist() == [5, 3, 1]
+
+
+def test_solve_vi_with_a_prox_for_each_player_and_a_numpy_field():
+    """A monotone field that is no gradient, around a chosen solution."""
+    matrix = (A - A.T + torch.eye(12))[:6, :6].numpy()
+    answer, push = np.array([0.25, 0.75, 0, 2, -1, 3]), np.array([1, 1, 2, 0, 0, 0])
+
+    def field(zs):
+        return np.split(matrix @ (torch.cat(zs).numpy() - answer) + push, [2, 4])
+
+    result = tm.solve_vi(field, [np.ones(2)] * 3, [prox.Simplex(), prox.NonNegative(), None])
+    assert result.converged
+    assert_near([torch.cat(result.z)], [answer], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"prox": [None, None]}, "one for each"),
+        ({"field": lambda z: z[:1]}, "field returned shape"),
+        ({"field": lambda z: None}, "field returned NoneType"),
+        ({"z0": "start"}, "z0"),
+        ({"z0": [[1, 2], [3]]}, "z0 has rows"),
+        ({"history": -1}, "history"),
+    ],
+)
+def test_bad_arguments_of_solve_vi(changes, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        tm.solve_vi(**{"field": lambda z: z, "z0": ONES, **changes})

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torch_minmax as tm
+from negative_momentum import NegativeMomentum
 from reference import Player, Reference
 from torch_minmax import prox
 
@@ -101,9 +102,10 @@ HOOKED = [
     Case(tm.ProximalPoint, {"resolvent": resolvent}),
 ]
 WITH_REFERENCE = PLAIN + VARIED
-ALL = WITH_REFERENCE + HOOKED
+OTHERS = [Case(NegativeMomentum)]
+ALL = WITH_REFERENCE + HOOKED + OTHERS
 # One case for each class, for the checks that are slow.
-EACH = [*PLAIN, Case(tm.OptimisticMWU), *HOOKED]
+EACH = [*PLAIN, Case(tm.OptimisticMWU), *HOOKED, *OTHERS]
 
 
 def over(cases):
