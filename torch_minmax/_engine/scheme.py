@@ -1,6 +1,7 @@
 """Joins a method's rule with a direction and a geometry, and keeps their state."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ from torch.nn.parameter import is_lazy
 
 from .._interop.scaler import Unscaled
 from .._interop.sharding import whole
+from .._kernels.agreement import Agreement
 from .._kernels.blocks import WRITTEN, Scratch
 from .._kernels.directions import Plain
 from .._tensors import working_dtype
@@ -50,6 +52,7 @@ class Scheme(StagedOptimizer):
     def _create_transients(self) -> None:
         super()._create_transients()
         self._scratch = Scratch()
+        self._agreements: dict[int, Agreement] = defaultdict(Agreement)
         self._rollback = Rollback()
         self._warned: set[str] = set()
         self._compiler_works = True

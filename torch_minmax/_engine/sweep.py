@@ -12,7 +12,7 @@ from torch import Tensor
 from .._interop import sharding
 from .._interop.scaler import Unscaled
 from .._kernels import compiled
-from .._kernels.blocks import WRITTEN, Operands, blocks
+from .._kernels.blocks import Operands, blocks
 from .._kernels.geometry import Rule, geometry_of
 from .._kernels.vector import count
 from .._tensors import working_dtype
@@ -20,8 +20,6 @@ from .._types import Group
 from ..prox._base import is_elementwise
 from ..prox._entropic import EntropicSimplex
 from .parameters import check_gradient, check_state, name_of, refuse_shared
-
-_signature = attrgetter("shape", "dtype", "device")
 
 
 @dataclass
@@ -93,22 +91,15 @@ class Sweep:
     ) -> list[list[Tensor]] | None:
         """The tensors of an update, if they all agree with their parameters."""
         names = self._scheme._buffers(group)
-        if not all(entries):
+        if not (params and all(entries)):
             return None
         try:
             buffers = [list(map(itemgetter(name), entries)) for name in names]
         except KeyError:
             return None
-        gradients = list(map(attrgetter("grad"), params))
-        own = wide = list(map(_signature, params))
-        if any(working_dtype(dtype) != dtype for dtype in set(map(itemgetter(1), own))):
-            wide = [(shape, working_dtype(dtype), device) for shape, dtype, device in own]
-        if set(map(attrgetter("layout"), gradients)) - {torch.strided}:
-            return None
-        for name, column in zip((WRITTEN, *names), (gradients, *buffers), strict=True):
-            if list(map(_signature, column)) != (own if name == WRITTEN else wide):
-                return None
-        return [params, gradients, *buffers]
+        columns = [params, list(map(attrgetter("grad"), params)), *buffers]
+        agreement = self._scheme._agreements[id(group)]
+        return columns if agreement.holds(names, columns, sharding.are_ordinary(params)) else None
 
     def _check_prox(self, members: Members) -> None:
         scheme, group = self._scheme, members.group
@@ -164,10 +155,10 @@ class Sweep:
         compiled_pass, rest = self._compiled_pass(rule, operands)
         if scheme._direction.counts_steps:
             count(steps)  # type: ignore[arg-type]
-        compiled_pass()
         for block in blocks(rest, scheme._scratch, elementwise=prox is None):
             geometry = geometry_of(prox)(prox, block, sharding.map_whole)
             rule(block, scheme._direction(block), geometry)
+        compiled_pass()
         # Fused kernels and local views write behind autograd's back.
         torch.autograd.graph.increment_version(params)
         for entry, flag in zip(entries, saved, strict=True):
