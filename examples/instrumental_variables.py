@@ -22,12 +22,11 @@ from extras import require
 
 CURVES = {"abs": torch.abs, "sin": torch.sin, "step": torch.sign, "linear": lambda t: t}
 PENALTY, ROWS = 0.1, 1000
-# Each with the rate that did best on abs; see docs/gan.md.
 METHODS = {
-    "Adam": (torch.optim.Adam, 1e-3),
-    "Adam, β₁ = 0": (partial(torch.optim.Adam, betas=(0.0, 0.999)), 1e-3),
-    "OptimisticAdam": (torch_minmax.OptimisticAdam, 1e-3),
-    "ExtraAdam": (torch_minmax.ExtraAdam, 1e-3),
+    "Adam": torch.optim.Adam,
+    "Adam, β₁ = 0": partial(torch.optim.Adam, betas=(0.0, 0.999)),
+    "OptimisticAdam": torch_minmax.OptimisticAdam,
+    "ExtraAdam": torch_minmax.ExtraAdam,
 }
 
 
@@ -49,7 +48,7 @@ def fitted(method: str, lr: float, data: tuple[Tensor, ...], evaluations: int) -
         {"params": curve.parameters()},
         {"params": critic.parameters(), "lr": 5 * lr, "maximize": True},
     ]
-    optimizer = METHODS[method][0](players, lr=lr)
+    optimizer = METHODS[method](players, lr=lr)
     for _ in range(evaluations):
         optimizer.zero_grad()
         test = critic(z)
@@ -93,7 +92,12 @@ def main(arguments: list[str] | None = None) -> None:
     add("--curve", choices=CURVES, default="abs")
     add("--evaluations", type=int, default=2000, help="of the gradient (default: %(default)s)")
     add("--seeds", type=int, nargs="+", default=[0], help="errors are medians over these")
-    add("--lr", type=float, help="one rate for all methods (default: each its own)")
+    add(
+        "--lr",
+        type=float,
+        default=3e-3,
+        help="of the curve, for all methods (default: %(default)s)",
+    )
     add("--out", type=Path, default=Path("runs/instrumental_variables"))
     flags = parser.parse_args(arguments)
     require("matplotlib")
@@ -102,9 +106,9 @@ def main(arguments: list[str] | None = None) -> None:
         torch.manual_seed(seed)
         data, (_, fresh, _) = observations(flags.curve, ROWS), observations(flags.curve, 10_000)
         models = {"confounded": regressed(data, flags.evaluations)}
-        for method, (_, lr) in METHODS.items():
+        for method in METHODS:
             torch.manual_seed(seed)  # the same start for all
-            models[method] = fitted(method, flags.lr or lr, data, flags.evaluations // 2 * 2)
+            models[method] = fitted(method, flags.lr, data, flags.evaluations // 2 * 2)
         for name, model in models.items():
             error = (model(fresh) - CURVES[flags.curve](fresh)).square().mean().item()
             errors.setdefault(name, []).append(error)

@@ -30,7 +30,8 @@ class Agreement:
             if list(map(_signature, column)) != (own if name == WRITTEN else wide):
                 return False
         if ordinary and tensors:
-            self._guard = torch._C._dynamo.guards.TensorGuards(
+            guards: Any = torch._C._dynamo.guards
+            self._guard = guards.TensorGuards(
                 *tensors,
                 dynamic_dims_sizes=[list(tensor.shape) for tensor in tensors],
                 dynamic_dims_strides=[list(tensor.stride()) for tensor in tensors],

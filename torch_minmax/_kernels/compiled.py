@@ -1,4 +1,4 @@
-"""A stage as one pass over memory: the method's own rule, traced and handed to torch's compiler.
+"""A stage as one pass over memory: the method's own rule, traced and compiled.
 
 The rule is traced on one tensor of any length, with every setting as an input. So a kernel serves
 all shapes, schedules and optimizers of a process. It is called without `torch.compile`'s guards,
@@ -33,7 +33,7 @@ class NotCompiled(NotCovered):
     """Above all, there is no C++ compiler or no Triton. Trying again would be as slow."""
 
 
-_kernels: dict[Hashable, Kernel] = {}
+_kernels: dict[tuple[Any, ...], Kernel] = {}
 
 
 def plan(

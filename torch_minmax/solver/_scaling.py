@@ -33,7 +33,7 @@ class _Responses:
         reach = max(
             self._problem.eps**0.25 * length(s.z / root), length((s.z - s.start) / root) / 10
         )
-        return self._shrink * (reach or s.step * length(s.z_field * root)) / len(root) ** 0.5
+        return self._shrink * (reach or s.step * length(s.z_field * root)) / math.sqrt(len(root))
 
     def near(self, z: Tensor, root: Tensor, direction: Tensor, share: float = 1.0) -> Tensor:
         moved = torch.addcmul(z, root, direction, value=share * self._reach(root))
