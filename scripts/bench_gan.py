@@ -2,7 +2,7 @@
 
 All share the example's model, loss, shifts and average.
 
-1. With --search, tune the two rates of every method alike, on one seed at half the budget.
+1. With --search, tune the two rates of every method alike, on one seed at 1,500 evaluations.
 2. Run the default method and Adam on three fresh seeds, on the digits and on Fashion-MNIST; the
    default method also at four times the budget.
 3. Run the other methods on one fresh seed, also to their own default budget.
@@ -25,7 +25,7 @@ from support.gans.runner import Runner
 from support.reporting import hardware, table
 
 DEFAULT, BUDGET = options.SETTINGS["method"], options.SETTINGS["evaluations"]
-SEARCH_SEED, FRESH_SEEDS = 0, (100, 101, 102)
+SEARCH_SEED, SEARCH_BUDGET, FRESH_SEEDS = 0, 1500, (100, 101, 102)
 # The rates for Fashion-MNIST. Those for the digits are the example's defaults.
 FASHION_RATES = {DEFAULT: {"lr": 2e-3, "lr_ratio": 1.0}, "adam": {"lr": 4e-3, "lr_ratio": 1.0}}
 ROWS = [*(("digits", method) for method in METHODS), *(("fashion", m) for m in FASHION_RATES)]
@@ -41,7 +41,7 @@ def rows_of(runner: Runner, task: str, method: str, flags: argparse.Namespace) -
         return tuple(max(3, round(flags.effort * budget)) for budget in budgets)
 
     def score(trial) -> float:
-        run = runner.submit(task, replace(trial, seed=SEARCH_SEED), scaled(BUDGET // 2))
+        run = runner.submit(task, replace(trial, seed=SEARCH_SEED), scaled(SEARCH_BUDGET))
         return run.result()[0]["distance"]
 
     settings = options.settings({"method": method}, None)

@@ -10,8 +10,8 @@ import torch_minmax
 from torch_minmax import prox
 
 INNER_STEPS = 3
-_PLAIN = {"lr": 0.2, "lr_ratio": 0.25}
-_PLAIN_IN_STAGES = {"lr": 0.1, "lr_ratio": 0.25, "slow_after": 4000, "evaluations": 6000}
+_PLAIN = {"lr": 0.2, "lr_ratio": 0.25, "slow_after": 2500, "evaluations": 3000}
+_PLAIN_IN_STAGES = {"lr": 0.1, "lr_ratio": 0.25, "slow_after": 5000, "evaluations": 5000}
 # Each method's defaults, where they differ from Recipe's. docs/gan.md has the evidence.
 METHODS: dict[str, dict[str, object]] = {
     "optimistic-adam": {},
@@ -56,7 +56,7 @@ class Recipe:
 
     def slowdown(self, evaluations: int) -> float:
         """The factor on both rates. It does not depend on the budget, which a resume may raise."""
-        return min(1.0, self.slow_after / max(evaluations, 1)) if self.slow_after else 1.0
+        return min(1.0, self.slow_after / max(evaluations, 1)) ** 3 if self.slow_after else 1.0
 
     def optimizer(self, player: nn.Module, lr: float) -> torch.optim.Optimizer:
         params, betas = player.parameters(), (self.beta1, self.beta2)

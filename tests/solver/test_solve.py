@@ -181,6 +181,16 @@ def test_the_verdict_belongs_to_the_point():
     assert again.converged and again.residual == first.residual and again.evaluations <= 10
 
 
+@pytest.mark.parametrize("budget", [1, 2, 5, 9, 17, 30])
+def test_any_budget_is_kept_and_no_verdict_rests_on_an_estimate(budget):
+    far = [1e9, 1e9]  # where the large terms of x₀ − x₁ = 1 hide its error from a cheap look
+    result = tm.solve_vi(
+        lambda z: (z[0] - z[1] - 1) * torch.tensor([1, -1]), far, None, None, budget
+    )
+    assert result.evaluations <= budget
+    assert not result.converged or abs(result.z[0] - result.z[1] - 1) < 1e-3
+
+
 def regression(x, y, units=1.0):
     return y @ (A[:, :3].to(x) @ (x * units) - B.to(x)) - y @ y / 2
 

@@ -1,7 +1,7 @@
 """The loop of a solve: the search, the judge, the budget and the reports."""
 
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from typing import Any, NoReturn
 
 import torch
@@ -63,9 +63,7 @@ class Run:
                 except Stop as stop:
                     reason = stop.reason
                 self._limit = self._budget
-                with suppress(Stop):
-                    judge.certify()
-                z, residual = judge.best, judge.residual
+                residual, z = judge.final_residual(), judge.best
             report(residual)
         problem.write(z)
         for param in problem.params:

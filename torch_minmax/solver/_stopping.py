@@ -1,6 +1,7 @@
 """When a solve stops, and why. Every reason but the budget needs evidence."""
 
 import math
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -106,6 +107,16 @@ class Judge:
         if scales.noisy or residual <= self._tol:
             raise Stop("converged" if self.residual <= self._tol else "noisy")
         self._threshold = self._tol
+
+    def final_residual(self) -> float:
+        """Of the best point. Without the calls to measure it, only an exact zero counts."""
+        with suppress(Stop):
+            self.certify()
+        if self.best is self._certified:
+            return self.residual
+        return _accuracy.Scales(torch.zeros_like(self.best)).error(
+            self._problem, self.best, self._field
+        )
 
     def _certify_if_close(self, z: Tensor, field: Tensor) -> float:
         error = self._scales.error(self._problem, z, field)
