@@ -27,7 +27,7 @@ from support.reporting import hardware, table
 
 TOL = 1e-8
 SCALED = {**RAW_FAMILIES, "badly scaled LP": linear.badly_scaled}
-TIMED_CALLS, VERDICT_CAP = 300, 1500
+TIMED_CALLS, SCALED_CAP, VERDICT_CAP = 300, 20_000, 1200
 RESCALED_UP_TO = 2_000  # calls; longer solves are not repeated at other scales
 
 
@@ -217,9 +217,10 @@ def main() -> None:
     flags.out.mkdir(parents=True, exist_ok=True)
 
     def remembered(name: str, instance: Problem | linear.Program) -> dict:
-        file = flags.out / f"{name}-{flags.cap}.json".replace(" ", "_")
+        cap = flags.cap if name.startswith(tuple(FAMILIES)) else min(flags.cap, SCALED_CAP)
+        file = flags.out / f"{name}-{cap}.json".replace(" ", "_")
         if not file.exists():
-            file.write_text(json.dumps(measure(instance, flags.cap)))
+            file.write_text(json.dumps(measure(instance, cap)))
         return json.loads(file.read_text())
 
     results: dict[str, list[dict]] = {family: [] for family in flags.families}

@@ -123,13 +123,14 @@ def test_pickled_proxes_hooks_and_results(pickles):
     assert pickles["result"].converged
 
 
-def test_a_pickled_auto_extragradient_in_a_fresh_process():
-    program = f"""
-import torch
-optimizer = torch.load({str(FOLDER / "pickles-1.pt")!r}, weights_only=False)["auto"]
-x, y = (group["params"][0] for group in optimizer.param_groups)
-for _ in range(60):
-    optimizer.step(lambda: ((x - 1 / 12).square().sum() - (y - 1 / 12).square().sum()).backward())
-assert (torch.cat([x, y]) - 1 / 12).abs().max() < 1e-6
-"""
-    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT / "tests/support")
+def test_a_pickled_auto_extragradient(pickles):
+    resumed = Auto()
+    resumed.opt = pickles["auto"]
+    resumed.x, resumed.y = (group["params"][0] for group in resumed.opt.param_groups)
+    assert_near(resumed.run(5).parameters(), Auto().run(14).parameters())
+
+
+def test_its_old_module_is_found_before_anything_is_imported():
+    name = b"ctorch_minmax.optim._auto.optimizer\nAutoExtraGradient\n."
+    program = f"import pickle; assert pickle.loads({name!r}).__name__ == 'AutoExtraGradient'"
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)

@@ -71,7 +71,7 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
 
     def __init__(self, params: Params, **defaults: Any) -> None:
         defaults.update(checks.hyperparameters(defaults))
-        defaults = {k: v for k, v in defaults.items() if v or k not in checkpoint.EXECUTION}
+        defaults = {k: v for k, v in defaults.items() if k not in checkpoint.EXECUTION or v}
         self._create_transients()
         super().__init__(params, defaults)
         self._inside_zero = wrappers.is_zero_partition(params)
