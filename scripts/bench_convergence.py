@@ -27,7 +27,7 @@ from support.reporting import hardware, table
 
 TOL = 1e-8
 SCALED = {**RAW_FAMILIES, "badly scaled LP": linear.badly_scaled}
-TIMED_CALLS, SCALED_CAP, VERDICT_CAP = 300, 20_000, 1200
+TIMED_CALLS, SCALED_CAP, VERDICT_CAP = 300, 20_000, 800
 RESCALED_UP_TO = 2_000  # calls; longer solves are not repeated at other scales
 
 
