@@ -1,4 +1,4 @@
-"""A whole GAN to copy. It learns real digits in two minutes: tensorboard --logdir runs/minimal"""
+"""A whole GAN to copy. It learns real digits in minutes: tensorboard --logdir runs/minimal"""
 
 import argparse
 from pathlib import Path
