@@ -83,7 +83,7 @@ class Judge:
             self._mark, self._marked_at, self._wait = self._fall, evaluations, FIRST_INQUIRY
             problem.failures = 0
         elif evaluations - self._marked_at >= self._wait:
-            self._wait *= 2
+            self._wait = 2 * (evaluations - self._marked_at)
             self._inquire(s, evaluations - self._marked_at)
 
     def check_start(self) -> None:
