@@ -41,6 +41,8 @@ def test_a_setting_that_would_be_ignored_is_refused(method, key):
 def test_adams_checkpoint_goes_on_as_adam_would(method, stock, options):
     """The first step of each method is Adam's."""
     source, target = Game(Case(stock, options)).run(5), Game(Case(method), lr=0.9)
+    for group in target.opt.param_groups if torch.__version__ < "2.7" else []:
+        group["decoupled_weight_decay"] = stock is torch.optim.AdamW  # which was not saved then
     target.x.data, target.y.data = source.points()
     target.opt.load_state_dict(through_file(source.opt.state_dict()))
     assert_near(target.run(1).points(), source.run(1).points())
@@ -62,3 +64,13 @@ def test_settings_from_numpy_or_a_config_library(case, convert):
     for each, rate in (game, np.float64(0.5)), (plain, 0.5):  # as a scheduler would
         each.opt.param_groups[0]["initial_lr"] = rate
     assert_identical(through_file(game.snapshot()), plain.snapshot())
+
+
+def test_a_checkpoint_that_does_not_name_its_kind_of_decay_warns():
+    state = Game(Case(torch.optim.AdamW)).run(1).opt.state_dict()
+    for group in state["param_groups"]:
+        group.pop("decoupled_weight_decay", None)
+    optimizer = Game(Case(tm.ExtraAdam), decoupled_weight_decay=True).opt
+    with pytest.warns(RuntimeWarning, match="whether Adam or AdamW"):
+        optimizer.load_state_dict(state)
+    assert optimizer.param_groups[0]["decoupled_weight_decay"]

@@ -5,6 +5,7 @@ Format 1 of an optimizer is torch's `{"state", "param_groups"}`. What belongs to
 `torch.distributed.checkpoint` and ZeRO carry groups and per-parameter state and nothing else.
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from typing import Any
@@ -100,6 +101,13 @@ def converted_from_adam(state_dict: dict[str, Any], method: str) -> dict[str, An
     groups = state_dict.get("param_groups") or [{}]
     if "state" not in state_dict or any("amsgrad" not in g or "method" in g for g in groups):
         return state_dict
+    if any(group.get("weight_decay") and "decoupled_weight_decay" not in group for group in groups):
+        warnings.warn(
+            "this state_dict does not say whether Adam or AdamW saved it, so the optimizer keeps "
+            "its own decoupled_weight_decay; build it with True if the state is AdamW's",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     entries = state_dict["state"].items()
     return {
         "state": {key: {**entry, "saved": False} for key, entry in entries if entry},
