@@ -1,7 +1,6 @@
 """Train a GAN on real images with torch_minmax, and watch it converge in TensorBoard."""
 
 import sys
-import zlib
 from argparse import Namespace
 from typing import Any
 
@@ -60,7 +59,7 @@ class Game:
         together = self.recipe.updates == "simultaneous"
 
         with run.autocast():
-            fake = batch.shifted(generator(batch.noise))
+            fake = batch.augmented(generator(batch.noise))
             both = torch.cat([batch.real, fake if together else fake.detach()])
             real_scores, fake_scores = discriminator(both).float().chunk(2)
             loss_g = losses.generator_loss(kind, fake_scores)
@@ -86,7 +85,7 @@ class Game:
     def _loss_g_at(self, weights_g: list[Tensor], weights_d: list[Tensor]) -> Tensor:
         """The generator's loss on the current batch, as OGAProx's hook asks for it."""
         fake = self.runtime.call_with(self.generator, weights_g, self._batch.noise)
-        scores = self.runtime.call_with(self.discriminator, weights_d, self._batch.shifted(fake))
+        scores = self.runtime.call_with(self.discriminator, weights_d, self._batch.augmented(fake))
         return losses.generator_loss(self.recipe.loss, scores)
 
     def parts(self) -> dict[str, Any]:
@@ -138,10 +137,11 @@ def prepare(flags: Namespace) -> tuple[Game, data.Images, dict[str, Any], Any]:
         saved = files.load_checkpoint(flags.out) if flags.resume else None
         settings = options.settings(vars(flags), saved and saved["settings"])
         with devices.first_rank_first():  # so that only one downloads
-            images = data.load(settings["data"], settings["size"])
-        checksum = zlib.crc32(images.pixels.numpy())
-        if settings.setdefault("data_checksum", checksum) != checksum:
-            raise ValueError("--data holds other images than the checkpoint's; use another --out")
+            source = settings["data"], settings["size"]
+            images = (
+                data.load_again(*source, settings["data_checksum"]) if saved else data.load(*source)
+            )
+        settings["data_checksum"] = images.checksum
         flags.out.mkdir(parents=True, exist_ok=True)
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")

@@ -26,19 +26,31 @@ class Batch:
         self.random = torch.Generator().manual_seed((position * ranks + own) % 2**32)
         rows = torch.randint(len(images), (size,), generator=self.random)
         self.noise = torch.randn(size, NOISE_SIZE, generator=self.random).to(device)
-        self._offsets = None
-        if reach := recipe.shift:
-            offsets = torch.randint(-reach, reach + 1, (2, size, 1), generator=self.random)
-            self._offsets = offsets.to(device)
-        self.real = self.shifted(as_float(images[rows].to(device)))
+        self._side, self._sources, self._kept = images.shape[-1], None, None
+        if recipe.shift:
+            self._sources = self._shifts(size, recipe.shift).to(device)
+        if recipe.cutout:
+            self._kept = ~self._squares(size, recipe.cutout).to(device)
+        self.real = self.augmented(as_float(images[rows].to(device)))
 
-    def shifted(self, images: Tensor) -> Tensor:
-        """Each image moved by a few pixels, so that the discriminator cannot memorise the data."""
-        if self._offsets is None:
-            return images
-        count, channels, side, _ = images.shape
-        rows, columns = (torch.arange(side, device=images.device) + self._offsets).clamp(
-            0, side - 1
-        )
-        sources = (rows[:, :, None] * side + columns[:, None]).view(count, 1, -1)
-        return images.flatten(2).gather(2, sources.expand(-1, channels, -1)).view(images.shape)
+    def augmented(self, images: Tensor) -> Tensor:
+        """Each image moved and partly hidden, so that the discriminator cannot memorise the data.
+
+        Fakes get the same, so the generator does not learn it (Zhao et al. 2020).
+        """
+        if self._sources is not None:
+            sources = self._sources.expand(-1, images.shape[1], -1)
+            images = images.flatten(2).gather(2, sources).view(images.shape)
+        return images if self._kept is None else images * self._kept
+
+    def _shifts(self, count: int, reach: int) -> Tensor:
+        """For each pixel of each image, the flat index of the pixel that moves there."""
+        offsets = torch.randint(-reach, reach + 1, (2, count, 1), generator=self.random)
+        rows, columns = (torch.arange(self._side) + offsets).clamp(0, self._side - 1)
+        return (rows[:, :, None] * self._side + columns[:, None]).view(count, 1, -1)
+
+    def _squares(self, count: int, share: float) -> Tensor:
+        """For each image, the mask of a square, which may jut over the edge."""
+        centres = torch.rand(2, count, 1, generator=self.random)
+        rows, columns = ((torch.arange(self._side) + 0.5) / self._side - centres).abs() < share / 2
+        return (rows[:, :, None] & columns[:, None]).unsqueeze(1)

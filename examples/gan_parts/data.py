@@ -3,7 +3,9 @@
 import gzip
 import math
 import struct
+import warnings
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,19 +25,47 @@ class Images(NamedTuple):
     pixels: Tensor
     labels: Tensor | None
 
+    @property
+    def checksum(self) -> int:
+        return zlib.crc32(self.pixels.numpy())
 
-def load(source: str, size: int | None = None, downloads: Path = Path("data")) -> Images:
-    """`source` is "digits", a key of TORCHVISION, or a folder of IDX files or of images."""
+
+def load(
+    source: str, size: int | None = None, downloads: Path = Path("data"), *, plainly: bool = False
+) -> Images:
+    """`source` is "digits", a key of TORCHVISION, or a folder of IDX files or of images.
+
+    `plainly` reads a folder as the runs of checkpoint format 1 did: without following links to
+    folders, and without stretching deep images over their range.
+    """
     name = source.lower().replace("cifar-10", "cifar10")
     if name == "digits":
         images = _digits()
     elif name in TORCHVISION:
         images = _torchvision(name, downloads)
     else:
-        images = _folder(Path(source).expanduser(), size or FOLDER_SIZE)
+        images = _folder(Path(source).expanduser(), size or FOLDER_SIZE, plainly)
     if len(images.pixels) < 2:
         raise DataError(f"--data {source} holds {len(images.pixels)} image; give at least 2")
     return images._replace(pixels=_square(images.pixels, size))
+
+
+def load_again(source: str, size: int | None, checksum: int) -> Images:
+    """The very images that a checkpoint was trained on."""
+    try:
+        if (images := load(source, size)).checksum != checksum:
+            raise DataError("--data holds other images than the checkpoint's; use another --out")
+        return images
+    except DataError:
+        with suppress(DataError):
+            if (images := load(source, size, plainly=True)).checksum == checksum:
+                warnings.warn(
+                    "this run began without the linked folders of --data, or without stretching "
+                    "its deep images, and goes on so; start a new run to use them in full",
+                    stacklevel=2,
+                )
+                return images
+        raise
 
 
 def as_float(pixels: Tensor) -> Tensor:
@@ -78,14 +108,14 @@ def _torchvision(name: str, downloads: Path) -> Images:
     return Images(pixels, torch.as_tensor(dataset.targets))
 
 
-def _folder(folder: Path, size: int) -> Images:
+def _folder(folder: Path, size: int, plainly: bool) -> Images:
     if not folder.is_dir():
         raise DataError(
             f"--data {folder} is not a folder; give a folder or one of digits, "
             + ", ".join(TORCHVISION)
         )
     try:
-        files = files_in(folder)
+        files = files_in(folder, links=not plainly)
     except OSError as error:
         raise DataError(
             f"cannot list {error.filename} ({error.strerror}); make it readable"
@@ -98,7 +128,7 @@ def _folder(folder: Path, size: int) -> Images:
         raise DataError(
             f"{folder} holds no *idx3* file and no image ({', '.join(sorted(IMAGE_SUFFIXES))})"
         )
-    pixels = read(pictures, size)
+    pixels = read(pictures, size, stretch=not plainly)
     grey = bool((pixels == pixels[:, :1]).all())
     return Images(pixels[:, :1] if grey else pixels, None)
 

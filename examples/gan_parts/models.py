@@ -86,4 +86,14 @@ def conv(shape: tuple[int, ...]) -> Players:
     return generator, discriminator
 
 
+def for_sampling(generator: nn.Module) -> nn.Module:
+    """Put a copy in `eval()` mode, with BatchNorm's statistics measured for its own weights.
+
+    Those that were gathered in training belong to other weights, which blurs an average's images.
+    """
+    noise = torch.randn(8, 250, NOISE_SIZE, generator=torch.Generator().manual_seed(1))
+    torch.optim.swa_utils.update_bn(noise, generator, next(generator.parameters()).device)
+    return generator.eval()
+
+
 MODELS = {"conv": conv, "mlp": mlp, "dcgan": dcgan}

@@ -67,6 +67,7 @@ def parser() -> argparse.ArgumentParser:
     setting("update-scale", "of the extra-gradient methods", type=positive)
     setting("clip", "the bound on the critic's weights, for ogaprox", type=positive)
     setting("shift", "the most pixels by which the discriminator's images move", type=whole)
+    setting("cutout", "the side of the square hidden in them, as a share of theirs", type=decay)
     setting("lookahead", "Lookahead's period, or 0 for none", type=whole)
     setting("lookahead-alpha", "Lookahead's alpha", type=share)
     setting("average-decay", "average the generator with this decay an evaluation", type=decay)

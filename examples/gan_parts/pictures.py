@@ -12,14 +12,15 @@ from torch import Tensor
 from extras import require
 
 Range = tuple[float, float]
+SIXTEEN_BITS: Range = 0, 2**16
 
 
 class DataError(ValueError):
     """Data that cannot be used. The message names the file and the remedy."""
 
 
-def files_in(folder: Path) -> list[Path]:
-    """All files that are not hidden. Linked folders are followed, and each folder is read once."""
+def files_in(folder: Path, links: bool) -> list[Path]:
+    """All files that are not hidden. `links` follows linked folders; each is read once."""
     files, pending, seen = [], [folder], set()
     while pending:
         current = pending.pop()
@@ -27,7 +28,7 @@ def files_in(folder: Path) -> list[Path]:
             continue
         seen.add(current.resolve())
         for path in sorted(current.iterdir()):
-            if path.name.startswith("."):
+            if path.name.startswith(".") or (not links and path.is_symlink() and path.is_dir()):
                 continue
             if path.is_dir():  # links last, so that a folder keeps its own name
                 pending.insert(0 if path.is_symlink() else len(pending), path)
@@ -38,10 +39,10 @@ def files_in(folder: Path) -> list[Path]:
     return sorted(files)
 
 
-def read(paths: list[Path], size: int) -> Tensor:
+def read(paths: list[Path], size: int, stretch: bool) -> Tensor:
     """Bytes of shape (count, 3, size, size): upright, on a white ground, cropped to the centre."""
     require("PIL")
-    ranges = _ranges(paths)
+    ranges = _ranges(paths) if stretch else {"I": SIXTEEN_BITS}
     return torch.stack([_picture(path, size, ranges) for path in paths])
 
 
@@ -82,7 +83,7 @@ def _ranges(paths: list[Path]) -> dict[str, Range]:
         )
     low, high = ranges.get("I", (0, 0))
     if low >= 0 and 2**14 <= high < 2**16:
-        ranges["I"] = 0, 2**16
+        ranges["I"] = SIXTEEN_BITS
     return {k: (low, high) if low < high else (0, high or 1) for k, (low, high) in ranges.items()}
 
 

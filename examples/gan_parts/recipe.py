@@ -42,6 +42,7 @@ class Recipe:
     average_decay: float | None = None
     average_power: float = 10.0
     shift: int = 2
+    cutout: float = 0.5
     loss: str = "non-saturating"
     batch_size: int = 32
     amp: str = "off"

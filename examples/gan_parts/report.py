@@ -18,7 +18,7 @@ from torch_minmax import ConvergenceMonitor
 from . import files
 from .data import Images
 from .metric import Frechet
-from .models import NOISE_SIZE
+from .models import NOISE_SIZE, for_sampling
 
 LOSS_EVERY = 20
 SCORES_PER_RUN = 6
@@ -71,7 +71,7 @@ class Report:
         average, last = game.average.copy_of(game.generator), copy.deepcopy(game.generator)
         scores = {}
         for name, suffix, generator in ("last", "_last", last), ("averaged", "", average):
-            grid = sample_grid(generator.eval())
+            grid = sample_grid(for_sampling(generator))
             self._writer.add_image(f"samples/{name}", grid, iteration)
             for key, value in self._frechet(generator).items():
                 scores[key + suffix] = value

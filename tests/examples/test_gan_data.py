@@ -1,6 +1,7 @@
 """The GAN example's data loading, losses and metric."""
 
 import gzip
+import zlib
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import torchvision
 from PIL import Image
 from scipy.linalg import sqrtm
 
-from gan_parts import data, losses, metric
+from gan_parts import data, losses, metric, models
 from gan_parts.batches import Batch
 from gan_parts.recipe import Recipe
 from gan_runs import PIXELS, idx_bytes
@@ -178,6 +179,40 @@ def test_the_distance_minds_speckle_far_more_than_a_change_of_sample(monkeypatch
 def test_shifts_move_each_image_by_at_most_the_reach():
     dots = torch.zeros(2, 1, 8, 8)
     dots[..., 4, 4] = 1
-    batch = Batch(Recipe(shift=2, batch_size=200), dots, 0, (0, 1), torch.device("cpu"))
+    batch = Batch(Recipe(shift=2, cutout=0, batch_size=200), dots, 0, (0, 1), torch.device("cpu"))
     places = {tuple(place) for place in batch.real.nonzero()[:, 2:].tolist()}
     assert places == {(row, column) for row in range(2, 7) for column in range(2, 7)}
+
+
+def test_cutouts_hide_one_square_of_real_and_fake_images_alike():
+    white = torch.ones(200, 3, 8, 8)
+    batch = Batch(Recipe(cutout=0.5, batch_size=200), white, 0, (0, 1), torch.device("cpu"))
+    assert torch.equal(batch.augmented(white), batch.real)
+    hidden = (batch.real == 0).all(1)
+    heights, widths = hidden.any(2).sum(1), hidden.any(1).sum(1)
+    assert set(heights.tolist()) == set(widths.tolist()) == {2, 3, 4}  # less at an edge
+    assert torch.equal(hidden.sum((1, 2)), heights * widths) and hidden.any(0).all()
+
+
+def test_sampling_does_not_use_the_statistics_of_other_weights():
+    generator, _ = models.conv((1, 8, 8))
+    generator[0].weight.data *= 10
+    noise = torch.randn(2000, models.NOISE_SIZE)
+    as_trained = generator(noise)
+    assert (generator.eval()(noise) - as_trained).abs().mean() > 0.1
+    assert (models.for_sampling(generator)(noise) - as_trained).abs().mean() < 0.03
+
+
+def test_a_run_from_before_links_and_deep_images_were_read_keeps_its_data(tmp_path):
+    for folder in "root", "elsewhere":
+        (tmp_path / folder).mkdir()
+        for level in 1024, 4095:
+            image = Image.fromarray(np.full((8, 8), level, np.uint16))
+            image.save(tmp_path / folder / f"{level}.png")
+    (tmp_path / "root/link").symlink_to(tmp_path / "elsewhere")
+    high_bytes = bytes([4] * 64 + [15] * 64)
+    with pytest.warns(UserWarning, match="start a new run"):
+        images = data.load_again(str(tmp_path / "root"), 8, zlib.crc32(high_bytes))
+    assert images.pixels.numpy().tobytes() == high_bytes
+    with pytest.raises(data.DataError, match="other images"):
+        data.load_again(str(tmp_path / "root"), 8, zlib.crc32(high_bytes[1:]))

@@ -25,7 +25,7 @@ def run(source: str, recipe: Recipe, budgets: tuple[int, ...], pictures: Path) -
     for budget in budgets:
         while game.evaluations + recipe.stages <= budget:
             game.iterate()
-        generator = game.average.copy_of(game.generator).eval()
+        generator = models.for_sampling(game.average.copy_of(game.generator))
         scores.append(score(generator))
         files.save_picture(Path(f"{pictures}-{budget}.png"), sample_grid(generator))
     return scores
