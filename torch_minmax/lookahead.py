@@ -15,11 +15,9 @@ from ._engine.companion import Companion
 from ._interop.torch_calls import refuse_capture
 from ._tensors import wide_copy
 from .prox import EntropicSimplex
+from .prox._base import VANISHING_STEP
 
 __all__ = ["Lookahead"]
-
-# With a step this short, a prox enforces its constraints and ignores its penalties.
-_VANISHING_STEP = 1e-20
 
 
 class _SlowPoint(Companion):
@@ -55,12 +53,12 @@ class _SlowPoint(Companion):
             ):
                 if param in points and (param.requires_grad or method.state.get(param)):
                     user_maps.constrain(points, [param], partial(_projected, prox), "prox")
-        method._constrain(points, _VANISHING_STEP)
+        method._constrain(points, VANISHING_STEP)
         return points
 
 
 def _projected(prox: Any, points: list[Tensor]) -> list[Tensor]:
-    return [prox(point, _VANISHING_STEP) for point in points]
+    return [prox(point, VANISHING_STEP) for point in points]
 
 
 class Lookahead:

@@ -8,6 +8,9 @@ from torch import Tensor
 from .._tensors import working_dtype
 from .._types import Scalar
 
+# With a step this much shorter than usual, a prox enforces constraints and ignores penalties.
+VANISHING_STEP = 1e-20
+
 
 class Operator:
     """A picklable proximal operator. Calling it leaves its argument as it is."""

@@ -10,10 +10,7 @@ from .._checks import apply_prox
 from .._engine.closure_field import ClosureField
 from .._types import Group
 from ..prox import EntropicSimplex
-from ..prox._base import coupled_dims
-
-# With a step this much shorter than usual, a prox enforces constraints and ignores penalties.
-VANISHING = 1e-20
+from ..prox._base import VANISHING_STEP, coupled_dims
 
 
 def check_player(group: Group, who: str) -> None:
@@ -57,7 +54,8 @@ class Problem(ClosureField):
 
     def feasible(self, z: Tensor, steps: Tensor | None = None) -> Tensor:
         """The nearest point within the constraints, for a metric with these usual steps."""
-        return self.prox(z.clone(), VANISHING * (torch.ones_like(z) if steps is None else steps))
+        usual = torch.ones_like(z) if steps is None else steps
+        return self.prox(z.clone(), VANISHING_STEP * usual)
 
     def pooled(self, values: Tensor) -> Tensor:
         """Each entry replaced by the mean of its block."""
