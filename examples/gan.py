@@ -37,12 +37,7 @@ class Game:
 
     def iterate(self) -> tuple[Tensor, Tensor]:
         """One iteration of the method. Returns the two players' last losses."""
-        rank, lr = (
-            (self.rank, self.runtime.ranks),
-            self.recipe.lr * self.recipe.slowdown(self.evaluations),
-        )
-        self.optimizer_g.param_groups[0]["lr"] = lr
-        self.optimizer_d.param_groups[-1]["lr"] = lr * self.recipe.lr_ratio
+        rank = self.rank, self.runtime.ranks
         for _ in range(self.recipe.stages):
             self._batch = Batch(self.recipe, self.real, self.evaluations, rank, self.device)
             loss_g, loss_d = self._take_stage(self._batch)

@@ -2,10 +2,10 @@
 
 All share the example's model, loss, shifts and average.
 
-1. With --search, tune the two rates of every method alike, on one seed at 1,500 evaluations.
-2. Run the default method and Adam on three fresh seeds, on the digits and on Fashion-MNIST; the
-   default method also at four times the budget.
-3. Run the other methods on one fresh seed, also to their own default budget.
+1. With --search, tune the optimistic methods and their baselines alike: both players' rates, on one
+   seed at 3,000 evaluations.
+2. Run every method on the digits, and optimistic-adam and adam on Fashion-MNIST, on seeds that the
+   search never saw: three for the searched methods, one for the rest.
 
 Results and samples are kept in --out as they arrive, so a rerun goes on where the last one stopped.
 """
@@ -19,13 +19,17 @@ from statistics import median
 
 import support  # noqa: F401
 from gan_parts import data, options
-from gan_parts.recipe import METHODS
+from gan_parts.recipe import METHODS, Recipe
 from support.gans import search
 from support.gans.runner import Runner
 from support.reporting import hardware, table
 
 DEFAULT, BUDGET = options.SETTINGS["method"], options.SETTINGS["evaluations"]
-SEARCH_SEED, SEARCH_BUDGET, FRESH_SEEDS = 0, 1500, (100, 101, 102)
+SEARCH_SEED, FRESH_SEEDS = 0, (200, 201, 202)
+SEARCHED = (DEFAULT, "adam", "optimistic-gda", "gda")  # ours, each with its baseline
+# Scores are taken at these budgets, up to a method's default or to its entry in LONGER.
+BUDGETS = tuple(times * BUDGET for times in (1, 2, 3, 4))
+LONGER = {("digits", DEFAULT): 4 * BUDGET, ("digits", "adam"): 2 * BUDGET}
 # The rates for Fashion-MNIST. Those for the digits are the example's defaults.
 FASHION_RATES = {DEFAULT: {"lr": 2e-3, "lr_ratio": 1.0}, "adam": {"lr": 4e-3, "lr_ratio": 1.0}}
 ROWS = [*(("digits", method) for method in METHODS), *(("fashion", m) for m in FASHION_RATES)]
@@ -36,27 +40,30 @@ def spread(numbers: list[float]) -> str:
     return f"{median(numbers):.1f}" + f" ({low:.1f}–{high:.1f})" * (len(numbers) > 1)
 
 
-def rows_of(runner: Runner, task: str, method: str, flags: argparse.Namespace) -> list[list]:
+def row_of(runner: Runner, task: str, method: str, flags: argparse.Namespace) -> list[str]:
     def scaled(*budgets: int) -> tuple[int, ...]:
         return tuple(max(3, round(flags.effort * budget)) for budget in budgets)
 
-    def score(trial) -> float:
-        run = runner.submit(task, replace(trial, seed=SEARCH_SEED), scaled(SEARCH_BUDGET))
+    def score(trial: Recipe) -> float:
+        run = runner.submit(task, replace(trial, seed=SEARCH_SEED), scaled(BUDGET))
         return run.result()[0]["distance"]
 
     settings = options.settings({"method": method}, None)
     recipe = options.recipe({**settings, **(FASHION_RATES[method] if task == "fashion" else {})})
-    if flags.search:
+    if flags.search and method in SEARCHED:
         recipe = search.tune(recipe, score)
-    longest = 4 * BUDGET if (task, method) == ROWS[0] else settings["evaluations"]
-    budgets = scaled(*sorted({BUDGET, longest}))
-    seeds = FRESH_SEEDS if method in FASHION_RATES else FRESH_SEEDS[:1]
-    runs = [runner.submit(task, replace(recipe, seed=seed), budgets) for seed in seeds]
+    own = settings["evaluations"]
+    budgets = [budget for budget in BUDGETS if budget <= LONGER.get((task, method), own)]
+    seeds = FRESH_SEEDS if method in SEARCHED else FRESH_SEEDS[:1]
+    runs = [runner.submit(task, replace(recipe, seed=seed), scaled(*budgets)) for seed in seeds]
+    scores = dict(zip(budgets, zip(*(run.result() for run in runs), strict=True), strict=True))
+
+    def cell(budget: int, key: str) -> str:
+        return spread([seed[key] for seed in scores[budget]]) if budget in scores else ""
+
     rates = f"{recipe.lr:g}, {recipe.lr * recipe.lr_ratio:g}"
-    return [
-        [task, method, rates, budget, *(spread([s[key] for s in scores]) for key in scores[0])]
-        for budget, *scores in zip(budgets, *(run.result() for run in runs), strict=True)
-    ]
+    distances = [cell(budget, "distance") for budget in BUDGETS]
+    return [task, method, rates, *distances, cell(own, "frechet"), cell(own, "minutes")]
 
 
 def main() -> None:
@@ -78,11 +85,12 @@ def main() -> None:
     runner = Runner(flags.out, flags.workers, flags.fashion)
     try:
         with ThreadPoolExecutor(2 * flags.workers) as threads:
-            parts = list(threads.map(lambda row: rows_of(runner, *row, flags), ROWS))
+            rows = list(threads.map(lambda row: row_of(runner, *row, flags), ROWS))
     finally:
         runner.close()
-    header = ["Data", "Method", "Rates", "Evaluations", "frechet", "distance"]
-    print(table(header, [row for rows in parts for row in rows]))
+    budgets = [f"distance at {flags.effort * budget:,.0f}" for budget in BUDGETS]
+    print(table(["Data", "Method", "Rates", *budgets, "frechet", "Minutes"], rows))
+    print("The last two columns are at the method's default budget.")
 
 
 if __name__ == "__main__":

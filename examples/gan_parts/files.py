@@ -16,14 +16,8 @@ from .models import MODELS
 
 CHECKPOINT = "checkpoint.pt"
 FORMAT_VERSION, GENERATOR_FORMAT_VERSION = 2, 1
-# Version 1 of the checkpoint lacks these settings. The last two had no say in its runs.
-_SETTINGS_OF_VERSION_1 = {
-    "shift": 0,
-    "cutout": 0.0,
-    "slow_after": 0,
-    "clip": 0.5,
-    "average_power": 10.0,
-}
+# Version 1 of the checkpoint lacks these settings. Only the first two had a say in its runs.
+_SETTINGS_OF_VERSION_1 = {"shift": 0, "cutout": 0.0, "clip": 0.5, "average_power": 10.0}
 
 
 @contextmanager

@@ -17,7 +17,7 @@ SETTINGS = {
     "data": "digits",
     "size": None,
     "model": "conv",
-    "evaluations": 2000,
+    "evaluations": 3000,
 }
 
 
@@ -60,7 +60,6 @@ def parser() -> argparse.ArgumentParser:
     setting("evaluations", "the budget, in gradient evaluations per player", type=count)
     setting("lr", "the generator's learning rate", type=positive)
     setting("lr-ratio", "the discriminator's rate over the generator's", type=positive)
-    setting("slow-after", "evaluations after which the rates fall as 1/t³; 0 for never", type=whole)
     setting("beta1", "Adam's first decay", type=decay)
     setting("beta2", "Adam's second decay", type=decay)
     setting("optimism", "of the optimistic methods", type=weight)

@@ -10,17 +10,19 @@ import torch_minmax
 from torch_minmax import prox
 
 INNER_STEPS = 3
-_PLAIN = {"lr": 0.2, "lr_ratio": 0.25, "slow_after": 2500, "evaluations": 3000}
-_PLAIN_IN_STAGES = {"lr": 0.1, "lr_ratio": 0.25, "slow_after": 5000, "evaluations": 5000}
+# Without Adam's scaling a discriminator learns too slowly to memorise, and a cutout only delays it.
+_PLAIN = {"lr": 0.2, "lr_ratio": 0.25, "cutout": 0.0, "evaluations": 6000}
+_PLAIN_IN_STAGES = {**_PLAIN, "updates": "simultaneous", "evaluations": 9000}
 # Each method's defaults, where they differ from Recipe's. docs/gan.md has the evidence.
 METHODS: dict[str, dict[str, object]] = {
     "optimistic-adam": {},
-    "extra-gradient": {**_PLAIN_IN_STAGES, "updates": "simultaneous"},
-    "clairvoyant-eg": {**_PLAIN_IN_STAGES, "updates": "simultaneous"},
+    # A look ahead that overshoots the sharpest valley sends the update uphill, so it is kept short.
+    "extra-gradient": {**_PLAIN_IN_STAGES, "lr": 0.03, "update_scale": 8.0},
+    "clairvoyant-eg": {**_PLAIN_IN_STAGES, "lr": 0.1, "lr_ratio": 0.3},
     "extra-adam": {"updates": "simultaneous", "beta1": 0.5, "beta2": 0.9},
     "optimistic-gda": _PLAIN,
     "ogaprox": _PLAIN,
-    "adam": {"beta1": 0.0, "lr_ratio": 1.0},
+    "adam": {"lr": 4e-3, "beta1": 0.0},
     "gda": _PLAIN,
 }
 
@@ -29,9 +31,8 @@ METHODS: dict[str, dict[str, object]] = {
 class Recipe:
     method: str = "optimistic-adam"
     updates: str = "alternating"
-    lr: float = 4e-3
-    lr_ratio: float = 0.5
-    slow_after: int = 1500
+    lr: float = 2e-3
+    lr_ratio: float = 1.0
     beta1: float = 0.3
     beta2: float = 0.99
     optimism: float = 0.5
@@ -54,10 +55,6 @@ class Recipe:
         if self.method == "clairvoyant-eg":
             return INNER_STEPS
         return 2 if self.method.startswith("extra") else 1
-
-    def slowdown(self, evaluations: int) -> float:
-        """The factor on both rates. It does not depend on the budget, which a resume may raise."""
-        return min(1.0, self.slow_after / max(evaluations, 1)) ** 3 if self.slow_after else 1.0
 
     def optimizer(self, player: nn.Module, lr: float) -> torch.optim.Optimizer:
         params, betas = player.parameters(), (self.beta1, self.beta2)

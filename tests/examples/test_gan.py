@@ -36,8 +36,8 @@ def flags(tmp_path):
         "--method optimistic-adam --updates simultaneous --loss wgan-gp --amp",
         "--method optimistic-gda --model dcgan --loss wgan-gp --updates alternating",
         "--method extra-gradient --amp fp16 --model mlp --average-decay 0.9",
-        "--method clairvoyant-eg --slow-after 2",
-        "--method ogaprox --amp fp16 --lookahead 2 --slow-after 2",
+        "--method clairvoyant-eg",
+        "--method ogaprox --amp fp16 --lookahead 2",
         "--method gda --shift 0",
     ],
 )

@@ -1,6 +1,7 @@
 """Trains examples/gan.py's `Game` on one data set, and scores it."""
 
 import functools
+import time
 from pathlib import Path
 
 import torch
@@ -22,10 +23,11 @@ def run(source: str, recipe: Recipe, budgets: tuple[int, ...], pictures: Path) -
     real, score = _task(source)
     torch.manual_seed(recipe.seed)
     game, scores = Game(recipe, models.conv(tuple(real.shape[1:])), real), []
+    start = time.perf_counter()
     for budget in budgets:
         while game.evaluations + recipe.stages <= budget:
             game.iterate()
         generator = models.for_sampling(game.average.copy_of(game.generator))
-        scores.append(score(generator))
+        scores.append({**score(generator), "minutes": (time.perf_counter() - start) / 60})
         files.save_picture(Path(f"{pictures}-{budget}.png"), sample_grid(generator))
     return scores
