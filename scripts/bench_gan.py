@@ -31,7 +31,7 @@ SEARCHED = (DEFAULT, "adam", "optimistic-gda", "gda")  # ours, each with its bas
 BUDGETS = tuple(times * BUDGET for times in (1, 2, 3, 4))
 LONGER = {("digits", DEFAULT): 4 * BUDGET, ("digits", "adam"): 2 * BUDGET}
 # The rates for Fashion-MNIST. Those for the digits are the example's defaults.
-FASHION_RATES = {DEFAULT: {"lr": 2e-3, "lr_ratio": 1.0}, "adam": {"lr": 4e-3, "lr_ratio": 1.0}}
+FASHION_RATES = {DEFAULT: {"lr": 5e-4, "lr_ratio": 4.0}, "adam": {"lr": 1e-3, "lr_ratio": 2.0}}
 ROWS = [*(("digits", method) for method in METHODS), *(("fashion", m) for m in FASHION_RATES)]
 
 
