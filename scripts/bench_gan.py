@@ -2,10 +2,9 @@
 
 All share the example's model, loss, shifts and average.
 
-1. With --search, tune the optimistic methods and their baselines alike: both players' rates, on one
-   seed at 3,000 evaluations.
-2. Run every method on the digits, and optimistic-adam and adam on Fashion-MNIST, on seeds that the
-   search never saw: three for the searched methods, one for the rest.
+1. With --search, tune all alike: both players' rates, on one seed at the method's default budget.
+2. Run every method on the digits, and optimistic-adam and adam on Fashion-MNIST, on three seeds
+   that the search never saw.
 
 Results and samples are kept in --out as they arrive, so a rerun goes on where the last one stopped.
 """
@@ -26,7 +25,6 @@ from support.reporting import hardware, table
 
 DEFAULT, BUDGET = options.SETTINGS["method"], options.SETTINGS["evaluations"]
 SEARCH_SEED, FRESH_SEEDS = 0, (200, 201, 202)
-SEARCHED = (DEFAULT, "adam", "optimistic-gda", "gda")  # ours, each with its baseline
 # Scores are taken at these budgets, up to a method's default or to its entry in LONGER.
 BUDGETS = tuple(times * BUDGET for times in (1, 2, 3, 4))
 LONGER = {("digits", DEFAULT): 4 * BUDGET, ("digits", "adam"): 2 * BUDGET}
@@ -45,17 +43,16 @@ def row_of(runner: Runner, task: str, method: str, flags: argparse.Namespace) ->
         return tuple(max(3, round(flags.effort * budget)) for budget in budgets)
 
     def score(trial: Recipe) -> float:
-        run = runner.submit(task, replace(trial, seed=SEARCH_SEED), scaled(BUDGET))
+        run = runner.submit(task, replace(trial, seed=SEARCH_SEED), scaled(own))
         return run.result()[0]["distance"]
 
     settings = options.settings({"method": method}, None)
     recipe = options.recipe({**settings, **(FASHION_RATES[method] if task == "fashion" else {})})
-    if flags.search and method in SEARCHED:
-        recipe = search.tune(recipe, score)
     own = settings["evaluations"]
+    if flags.search:
+        recipe = search.tune(recipe, score)
     budgets = [budget for budget in BUDGETS if budget <= LONGER.get((task, method), own)]
-    seeds = FRESH_SEEDS if method in SEARCHED else FRESH_SEEDS[:1]
-    runs = [runner.submit(task, replace(recipe, seed=seed), scaled(*budgets)) for seed in seeds]
+    runs = [runner.submit(task, replace(recipe, seed=s), scaled(*budgets)) for s in FRESH_SEEDS]
     scores = dict(zip(budgets, zip(*(run.result() for run in runs), strict=True), strict=True))
 
     def cell(budget: int, key: str) -> str:

@@ -20,7 +20,7 @@ METHODS: dict[str, dict[str, object]] = {
     "extra-gradient": {**_PLAIN_IN_STAGES, "lr": 0.03, "update_scale": 8.0},
     "clairvoyant-eg": {**_PLAIN_IN_STAGES, "lr": 0.1, "lr_ratio": 0.3},
     "extra-adam": {"updates": "simultaneous", "beta1": 0.5, "beta2": 0.9},
-    "optimistic-gda": {**_PLAIN, "lr_ratio": 0.5},
+    "optimistic-gda": _PLAIN,
     "ogaprox": _PLAIN,
     "adam": {"lr": 4e-3, "beta1": 0.0},
     "gda": _PLAIN,
