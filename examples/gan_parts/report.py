@@ -1,6 +1,7 @@
 """What a run shows: the progress bar, TensorBoard, samples.png, metrics.json, generator.pt."""
 
 import copy
+import math
 import shlex
 import shutil
 import sys
@@ -98,5 +99,7 @@ class Report:
             f"Fréchet distance (not the Inception FID): {scores['distance']:.1f} averaged, "
             f"{scores['distance_last']:.1f} last."
         )
+        if math.inf in scores.values():
+            print("The run diverged. Start it again with a lower --lr.", file=sys.stderr)
         more = shlex.join(["python", "examples/sample_gan.py", str(self._out / "generator.pt")])
         print(f"Samples: {self._out / 'samples.png'}\nMore:    {more}\n{self._charts}")

@@ -52,6 +52,13 @@ def test_a_longer_budget_resumes_to_the_same_checkpoint(flags, tmp_path, choice)
         assert not torch.equal(*(next(iter(state[player].values())) for state in (final, halfway)))
 
 
+@pytest.mark.parametrize(("rate", "diverges"), [(0.01, False), (1e20, True)])
+def test_a_run_says_whether_it_diverged(flags, tmp_path, capsys, rate, diverges):
+    quick_main(flags("run", f"--method gda --lr {rate} --evaluations 6"))
+    scores = json.loads((tmp_path / "run/metrics.json").read_text())
+    assert ("lower --lr" in capsys.readouterr().err) == (scores["distance"] is None) == diverges
+
+
 def test_outputs(flags, tmp_path):
     quick_main(flags("run", "--evaluations 200"))
     scores = json.loads((tmp_path / "run/metrics.json").read_text())
