@@ -17,13 +17,13 @@ _PLAIN_IN_STAGES = {**_PLAIN, "updates": "simultaneous", "evaluations": 9000}
 METHODS: dict[str, dict[str, object]] = {
     "optimistic-adam": {},
     # A look ahead that overshoots the sharpest valley sends the update uphill, so it is kept short.
-    "extra-gradient": {**_PLAIN_IN_STAGES, "lr": 0.03, "update_scale": 8.0},
+    "extra-gradient": {**_PLAIN_IN_STAGES, "lr": 0.06, "lr_ratio": 0.0625, "update_scale": 8.0},
     "clairvoyant-eg": {**_PLAIN_IN_STAGES, "lr": 0.1, "lr_ratio": 0.3},
-    "extra-adam": {"updates": "simultaneous", "beta1": 0.5, "beta2": 0.9},
+    "extra-adam": {"updates": "simultaneous", "lr_ratio": 4.0, "beta1": 0.5, "beta2": 0.9},
     "optimistic-gda": _PLAIN,
-    "ogaprox": _PLAIN,
+    "ogaprox": {**_PLAIN, "lr": 0.4, "lr_ratio": 0.125},
     "adam": {"lr": 4e-3, "beta1": 0.0},
-    "gda": _PLAIN,
+    "gda": {**_PLAIN, "lr": 0.4, "lr_ratio": 0.125},
 }
 
 
