@@ -24,12 +24,12 @@ from support.gans.runner import Runner
 from support.reporting import hardware, table
 
 DEFAULT, BUDGET = options.SETTINGS["method"], options.SETTINGS["evaluations"]
-SEARCH_SEED, FRESH_SEEDS = 0, (200, 201, 202)
+SEARCH_SEED, FRESH_SEEDS = 0, (300, 301, 302)
 # Scores are taken at these budgets, up to a method's default or to its entry in LONGER.
 BUDGETS = tuple(times * BUDGET for times in (1, 2, 3, 4))
 LONGER = {("digits", DEFAULT): 4 * BUDGET, ("digits", "adam"): 2 * BUDGET}
 # The rates for Fashion-MNIST. Those for the digits are the example's defaults.
-FASHION_RATES = {DEFAULT: {"lr": 5e-4, "lr_ratio": 4.0}, "adam": {"lr": 1e-3, "lr_ratio": 2.0}}
+FASHION_RATES = {DEFAULT: {"lr": 1e-3, "lr_ratio": 2.0}, "adam": {"lr": 2e-3, "lr_ratio": 1.0}}
 ROWS = [*(("digits", method) for method in METHODS), *(("fashion", m) for m in FASHION_RATES)]
 
 
