@@ -21,7 +21,7 @@ METHODS: dict[str, dict[str, object]] = {
     "clairvoyant-eg": {**_PLAIN_IN_STAGES, "lr": 0.1, "lr_ratio": 0.3},
     "extra-adam": {"updates": "simultaneous", "lr_ratio": 4.0, "beta1": 0.5, "beta2": 0.9},
     "optimistic-gda": _PLAIN,
-    "ogaprox": {**_PLAIN, "lr": 0.4, "lr_ratio": 0.125},
+    "ogaprox": _PLAIN,
     "adam": {"lr": 4e-3, "beta1": 0.0},
     "gda": {**_PLAIN, "lr": 0.4, "lr_ratio": 0.125},
 }
