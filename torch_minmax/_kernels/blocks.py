@@ -85,8 +85,10 @@ class ParameterBlock:
     Half-precision parameters are updated in a float32 copy, which `finish` rounds back.
     """
 
+    _vector = Vector
+
     def __init__(self, operands: Operands, scratch: Scratch, contiguous: bool) -> None:
-        self._stored, self.gradient, *buffers = map(Vector, operands.columns)
+        self._stored, self.gradient, *buffers = map(self._vector, operands.columns)
         self.state = dict(zip(operands.names, buffers, strict=True))
         self.group, self.owners, self.steps = operands.group, operands.owners, operands.steps
         self.saved, self.scratch, self.contiguous = operands.saved[0], scratch, contiguous

@@ -68,7 +68,7 @@ def plan(
 
 def _launch(kernel: Kernel, prox: Any, part: Operands) -> None:
     point = part.columns[0][0]
-    given: dict[str, Any] = {"saved": part.saved[0], "half_scale": part.half_scale}
+    given: dict[str, Any] = {"one": 1.0, "saved": part.saved[0], "half_scale": part.half_scale}
     given.update((f"prox {index}", number) for index, number in enumerate(numbers_of(prox)))
     if "correction 0" in kernel.settings:  # these have an entry for each tensor
         given["correction 0"], given["correction 1"] = bias_corrections(part.group, part.steps)

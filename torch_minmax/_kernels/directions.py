@@ -118,7 +118,7 @@ class _StockAdam:
 
     def reusable(self) -> Stored:
         values = self.block.scratch.like("direction", self.block.point)
-        torch._foreach_zero_(values)
+        values.each.zero_(values)
         self.copy_to(values)
         return Stored(values)
 
@@ -148,11 +148,11 @@ def _adam(
     mean.scale(beta1)
     field.add_to(mean, 1 - beta1)
     values = block.scratch.copy("direction", field.values)
-    torch._foreach_mul_(values, field.values)
+    values.each.mul_(values, field.values)
     square.scale(beta2)
     square.add(values, 1 - beta2)
     if block.group["amsgrad"]:
-        torch._foreach_maximum_(block.state["max_exp_avg_sq"], square)
+        square.each.clamp_min_(block.state["max_exp_avg_sq"], square)
         square = block.state["max_exp_avg_sq"]
 
     corrections = block.bias_corrections()

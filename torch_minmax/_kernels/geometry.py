@@ -88,14 +88,14 @@ class Entropic(Euclidean):
     center_buffers = ("log_center", WRITTEN)
 
     def to_mirror(self, z: Vector) -> None:
-        torch._foreach_log_(z)
+        z.each.log_(z)
 
     def settle(self, z: Vector, lr: Scalar) -> None:
         for part, owner in zip(z, self._block.owners, strict=True):
             self._map_whole(part, owner, lambda logits: logits.log_softmax(self.prox.dim))
 
     def from_mirror(self, z: Vector) -> None:
-        torch._foreach_exp_(z)
+        z.each.exp_(z)
 
     def move(self, z: Vector, d: Direction, lr: Scalar, origin: Vector | None = None) -> None:
         if origin is not None:

@@ -15,7 +15,7 @@ from ..prox._base import Operator
 from .blocks import Operands, ParameterBlock, Scratch
 from .directions import Plain
 from .geometry import Rule, geometry_of
-from .vector import Vector
+from .vector import TracedVector, Vector
 
 _MOST_SETTINGS = 32
 
@@ -30,6 +30,8 @@ class Kernel:
 
 
 class _TracedBlock(ParameterBlock):
+    _vector = TracedVector
+
     def __init__(self, operands: Operands, read: Callable[[str], Tensor]) -> None:
         self._read = read
         super().__init__(operands, _TracedScratch(), contiguous=False)
@@ -45,7 +47,7 @@ class _TracedScratch(Scratch):
     """What is written here is never stored: the compiler keeps it in registers."""
 
     def like(self, slot: str, tensors: list[Tensor]) -> Vector:
-        return Vector(torch.zeros_like(t, dtype=working_dtype(t.dtype)) for t in tensors)
+        return TracedVector(torch.zeros_like(t, dtype=working_dtype(t.dtype)) for t in tensors)
 
 
 def build(rule: Rule, direction: Plain, prox: Any, part: Operands, saved: Scalar | None) -> Kernel:
@@ -64,12 +66,18 @@ def build(rule: Rule, direction: Plain, prox: Any, part: Operands, saved: Scalar
 
         flag = read("saved") if saved is None else saved
         scale = None if part.half_scale is None else read("half_scale")
-        operands = Operands(part.group, part.names, [[t] for t in tensors], [], [], [flag], scale)
+        # The compiler drops a plain copy, and may then read its source after overwriting that.
+        # It cannot drop a product with a number that it does not know.
+        copies = [tensor * read("one") for tensor in tensors]
+        operands = Operands(part.group, part.names, [[c] for c in copies], [], [], [flag], scale)
         block = _TracedBlock(operands, read)
         inputs = [read(f"prox {index}") for index in range(len(numbers_of(prox)))]
         geometry = geometry_of(prox)(_with_numbers(prox, inputs), block, _no_whole_tensors)
         rule(block, direction(block), geometry)
         block.finish()
+        for tensor, changed in zip(tensors, copies, strict=True):
+            if changed._version:
+                tensor.copy_(changed)
         return ()
 
     point, mode = part.columns[0][0], FakeTensorMode(shape_env=ShapeEnv())

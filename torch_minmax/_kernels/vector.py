@@ -4,17 +4,20 @@ import torch
 from torch import Tensor
 
 from .._types import Scalar
+from .foreach import LOOPS, MULTI_TENSOR
 
 
 class Vector(list[Tensor]):
     """Tensors of one device and dtype. Every operation is in place."""
+
+    each = MULTI_TENSOR
 
     def assign(self, other: list[Tensor], when: Scalar = True) -> None:
         """self = other, if `when` is not zero"""
         if isinstance(when, Tensor):
             other = [torch.where(when != 0, new, old) for new, old in zip(other, self, strict=True)]
         if may_be_nonzero(when):
-            torch._foreach_copy_(self, other)
+            self.each.copy_(self, other)
 
     def add(self, other: list[Tensor], alpha: Scalar, base: list[Tensor] | None = None) -> None:
         """self = base + alpha * other, where base is self unless it is given"""
@@ -25,19 +28,25 @@ class Vector(list[Tensor]):
                 return
             self.assign(base)
         if isinstance(alpha, Tensor):  # as `alpha=` it would be read back to the host
-            torch._foreach_addcmul_(self, other, [alpha] * len(self))
+            self.each.addcmul_(self, other, [alpha] * len(self))
         else:
-            torch._foreach_add_(self, other, alpha=alpha)
+            self.each.add_(self, other, alpha=alpha)
 
     def scale(self, factor: Scalar) -> None:
         if isinstance(factor, Tensor):
-            torch._foreach_mul_(self, [factor] * len(self))
+            self.each.mul_(self, [factor] * len(self))
         elif factor != 1:
-            torch._foreach_mul_(self, factor)
+            self.each.mul_(self, factor)
 
     def lerp(self, other: list[Tensor], weight: float) -> None:
         """self += weight * (other − self)"""
-        torch._foreach_lerp_(self, other, weight)
+        self.each.lerp_(self, other, weight)
+
+
+class TracedVector(Vector):
+    """For the compiler, whose Triton code for multi-tensor operators can write before it reads."""
+
+    each = LOOPS
 
 
 def may_be_nonzero(number: Scalar) -> bool:
@@ -48,6 +57,6 @@ def may_be_nonzero(number: Scalar) -> bool:
 def count(steps: list[Tensor]) -> None:
     """Add 1 to each counter."""
     if all(step.is_cpu for step in steps):  # a plain 1 would be wrapped anew for each counter
-        torch._foreach_add_(steps, torch.ones((), dtype=torch.float32, device="cpu"), alpha=1.0)
+        MULTI_TENSOR.add_(steps, torch.ones((), dtype=torch.float32, device="cpu"), alpha=1.0)
     else:
-        torch._foreach_add_(steps, 1)
+        MULTI_TENSOR.add_(steps, 1)
