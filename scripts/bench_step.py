@@ -29,6 +29,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import gan
 import torch_minmax as tm
+from support.launches import SETUPS, cost
 from support.reporting import hardware, table
 
 LR, BETAS = 1e-4, (0.5, 0.999)
@@ -170,6 +171,50 @@ def speed(device: torch.device, rounds: int) -> None:
     print(table(["Share of the memory bandwidth", *SETS], rows))
 
 
+def small(device: torch.device, rounds: int) -> None:
+    """One stage on two vectors of 32 entries, as one group and as two players."""
+
+    def stages(method: type, players: int, **options: object) -> Callable[[], None]:
+        x, y = (torch.randn(32, device=device, requires_grad=True) for _ in range(2))
+        x.grad, y.grad = torch.randn_like(x), torch.randn_like(y)
+        groups = [{"params": [x]}, {"params": [y], "maximize": True}] if players == 2 else [x, y]
+        optimizer = method(groups, lr=LR, **options)
+        return lambda: [optimizer.step() for _ in range(100)]
+
+    bounded = {"prox": tm.prox.NonNegative()}
+    contenders = {
+        "SGD": (torch.optim.SGD, {}),
+        "OptimisticGDA": (tm.OptimisticGDA, {}),
+        "ExtraGradient": (tm.ExtraGradient, {}),
+        "OptimisticGDA with NonNegative": (tm.OptimisticGDA, bounded),
+        "ExtraGradient with NonNegative": (tm.ExtraGradient, bounded),
+        "fused Adam": (torch.optim.Adam, {"fused": True}),
+        "OptimisticAdam": (tm.OptimisticAdam, {}),
+        "ExtraAdam": (tm.ExtraAdam, {}),
+    }
+    columns = [
+        timings({n: stages(m, players, **o) for n, (m, o) in contenders.items()}, 2 * rounds)
+        for players in (1, 2)
+    ]
+    peers = {name: "fused Adam" if "Adam" in name else "SGD" for name in contenders}
+    rows = [
+        [f"{name} / {peer}", *(ratio(times[name], times[peer]) for times in columns)]
+        for name, peer in peers.items()
+        if name != peer
+    ]
+    print(table(["A stage on two short vectors", "One group", "Two groups"], rows))
+
+
+def launches(device: torch.device, rounds: int) -> None:
+    """Of one iteration on ResNet-50 on CUDA, estimated. Options are OptimisticAdam's."""
+    with torch.device("meta"):
+        buffers = [
+            b.shape for b in torchvision.models.resnet50().buffers() if b.is_floating_point()
+        ]
+    rows = [[name, *cost(setup, resnet_shapes(), buffers)] for name, setup in SETUPS.items()]
+    print(table(["Estimated for CUDA, ResNet-50", "Launches", "Waits"], rows))
+
+
 def memory(device: torch.device, rounds: int) -> None:
     """From torch's allocator, over the first two iterations, in units of the parameters' size."""
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # silences the profiler
@@ -231,7 +276,7 @@ def monitor(device: torch.device, rounds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, memory, scaling, monitor)}
+    parts = {part.__name__: part for part in (speed, small, launches, memory, scaling, monitor)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--rounds", type=int, default=15, help="at least 2 (default: %(default)s)")

@@ -26,7 +26,7 @@ def version_1():
 
 def as_released():
     """The files were made by a Lookahead that did not project, from starts outside the box."""
-    return mock.patch("torch_minmax.lookahead._projected", lambda prox, points: points)
+    return mock.patch("torch_minmax.lookahead._project")
 
 
 @over(STORED)

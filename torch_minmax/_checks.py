@@ -81,13 +81,8 @@ def writer(value: Any) -> None:
 
 
 def _flag(name: str, value: Any) -> None:
-    if value not in (True, False):
+    if value not in (True, False, None):
         raise TypeError(f"{name} must be True or False, got {value!r}")
-
-
-def _optional_flag(name: str, value: Any) -> None:
-    if value is not None:
-        _flag(name, value)
 
 
 def _unsupported(remedy: str, name: str, value: Any) -> None:
@@ -120,7 +115,7 @@ _RULES: dict[str, Callable[[str, Any], object]] = {
         partial(number, at_least=0),
     ),
     **dict.fromkeys(("amsgrad", "check_finite", "decoupled_weight_decay", "maximize"), _flag),
-    **dict.fromkeys(("capturable", "foreach", "fused"), _optional_flag),
+    **dict.fromkeys(("capturable", "foreach", "fused"), _flag),
     **dict.fromkeys(("dampening", "nesterov"), partial(_unsupported, "use plain momentum")),
     "betas": _betas,
     "differentiable": partial(_unsupported, "steps run without autograd, so leave it False"),
@@ -135,9 +130,19 @@ _RULES: dict[str, Callable[[str, Any], object]] = {
 }
 
 
-def hyperparameters(values: Mapping[str, Any], where: str = "") -> dict[str, Any]:
-    """The entries of `values` that are hyper-parameters of the package, checked and plain."""
-    known = {name: plain(value) for name, value in values.items() if name in _RULES}
+# What the engine heeds in a group even if the constructor has no such argument.
+_HEEDED = {
+    *("capturable", "check_finite", "dampening", "differentiable", "fused"),
+    *("maximize", "momentum", "nesterov", "prox", "weight_decay"),
+}
+
+
+def hyperparameters(
+    values: Mapping[str, Any], own: Iterable[str], where: str = ""
+) -> dict[str, Any]:
+    """The settings among `values`, checked and plain. Keys that are not `own` are the user's."""
+    names = _RULES.keys() & {*own, *_HEEDED}
+    known = {name: plain(value) for name, value in values.items() if name in names}
     for name, value in known.items():
         _RULES[name](name + where, value)
     return known

@@ -6,14 +6,23 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+_HALVES = {torch.float16, torch.bfloat16}
+
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype of state and arithmetic: the parameter's, but never less than float32."""
-    return torch.float32 if dtype in (torch.float16, torch.bfloat16) else dtype
+    return torch.float32 if dtype in _HALVES else dtype
 
 
 def wide_copy(tensor: Tensor) -> Tensor:
     return tensor.detach().to(working_dtype(tensor.dtype), copy=True)
+
+
+def in_double_on_cpu(value: object) -> Tensor:
+    """In two copies: MPS has no float64, and one copy that leaves it and widens gives zeros."""
+    if isinstance(value, Tensor):
+        return value.detach().cpu().double()
+    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
 
 
 def flatten(tensors: list[Tensor]) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 Scalar: TypeAlias = float | Tensor
 Group: TypeAlias = dict[str, Any]
+Entry: TypeAlias = dict[str, Any]  # a parameter's state
 Params: TypeAlias = Iterable[Tensor] | Iterable[Group] | Iterable[tuple[str, Tensor]]
 Player: TypeAlias = nn.Module | Tensor | Iterable[Tensor]
 Closure: TypeAlias = Callable[[], Any]

@@ -1,14 +1,10 @@
 """Running averages of an optimizer's iterates."""
 
-import copy
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
@@ -16,24 +12,19 @@ from torch.optim import Optimizer
 from . import _checks as checks
 from ._engine import checkpoint, stand_in
 from ._engine.companion import Companion
+from ._engine.means import BufferMeans, Mean, ParameterMeans, Weights
 from ._engine.parameters import parameters_of
-from ._interop.sharding import local, reshard
+from ._interop.modules import deep_copy
+from ._interop.sharding import reshard
 from ._interop.torch_calls import refuse_capture
 from ._interop.wrappers import layers_of
-from ._kernels.vector import Vector
 from ._tensors import wide_copy
 from ._types import Player
 
 __all__ = ["IterateAverage"]
 
 _Module = TypeVar("_Module", bound=nn.Module)
-
-
-@dataclass
-class _Mean:
-    value: Tensor
-    # The sum of all weights in units of the newest, which cannot overflow. With `power`, a count.
-    mass: float
+_Mean = Mean  # its name in older pickles
 
 
 class IterateAverage(Companion):
@@ -70,13 +61,12 @@ class IterateAverage(Companion):
         params: Player | None = None,
         power: float | None = None,
     ) -> None:
-        self._decay, self._power = _checked(decay, power)
+        self._weights = Weights.checked(decay, power)
         self._module = params if isinstance(params, nn.Module) else None
         self._listed = None if params is None else checks.tensors_of(params, "params")
         if self._listed and set(self._listed).isdisjoint(parameters_of(layers_of(optimizer)[0])):
             raise ValueError("params holds none of the optimizer's parameters")
-        self._means: dict[Tensor, _Mean] = {}
-        self._buffer_means: dict[str, _Mean] = {}
+        self._of_params, self._of_buffers = ParameterMeans({}), BufferMeans({})
         self._applied = False
         super().__init__(optimizer)
 
@@ -84,24 +74,32 @@ class IterateAverage(Companion):
         if "_masses" in state:  # pickled by version 0.1.0
             known, chosen = parameters_of(state["_optimizer"]), state.pop("_chosen")
             listed = chosen and [known[index] for index in chosen]
-            means = map(_Mean, state.pop("_averages"), state.pop("_masses"))
+            means = map(Mean, state.pop("_averages"), state.pop("_masses"))
             state.update(_power=None, _module=None, _listed=listed, _known=known, _buffer_means={})
             state["_means"] = dict(zip(listed or known, means, strict=False))
+        if "_means" in state:  # pickled before the weights and the means had classes
+            state["_weights"] = Weights(state.pop("_decay"), state.pop("_power"))
+            state["_of_params"] = ParameterMeans(state.pop("_means"))
+            state["_of_buffers"] = BufferMeans(state.pop("_buffer_means"))
         super().__setstate__(state)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
         """Put the average into the model, and restore the model exactly on leaving."""
-        module, was_applied = self._module, self._applied
-        with (
-            nullcontext() if module is None else stand_in.module_holding(module, self._of_buffers())
-        ):
-            try:
+        stack, was_applied = ExitStack(), self._applied
+        try:
+            with self._neutral():
+                if self._module is not None:
+                    means = self._of_buffers.fitting(self._buffers()).items()
+                    values = {name: mean.value for name, mean in means}
+                    stack.enter_context(stand_in.module_holding(self._module, values))
                 self._applied = True
-                with stand_in.parameters_holding(self._of_parameters()):
-                    yield
-            finally:
-                self._applied = was_applied
+                stack.enter_context(stand_in.parameters_holding(self._averages()))
+            yield
+        finally:
+            self._applied = was_applied
+            with self._neutral():
+                stack.close()
 
     def copy_of(self, module: _Module) -> _Module:
         """A deep copy of `module` that holds the average, to save or to serve."""
@@ -116,44 +114,47 @@ class IterateAverage(Companion):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        with self.applied():
-            return copy.deepcopy(module)
+        with self.applied(), self._neutral():
+            return deep_copy(module)
 
     def state_dict(self) -> dict[str, Any]:
         # What is not averaged yet is listed too, so that a fresh state has all its entries.
-        def stored(means: dict[Any, _Mean], key: Any, tensor: Tensor) -> _Mean:
-            return means.get(key) or _Mean(checkpoint.snapshot(tensor), 0.0)
+        def stored(mean: Mean | None, tensor: Tensor) -> Mean:
+            with self._neutral():
+                return mean or Mean(checkpoint.snapshot(tensor), 0.0)
 
-        means = [stored(self._means, param, param) for param in self._chosen(resharded=True)]
+        means = [stored(self._of_params.means.get(p), p) for p in self._chosen(resharded=True)]
         state = {
             **checkpoint.header("IterateAverage"),
-            "decay": self._decay,
+            "decay": self._weights.decay,
             "averages": [mean.value for mean in means],
             "masses": [mean.mass for mean in means],
         }
-        if self._power is not None:
-            state["power"] = self._power
+        if self._weights.power is not None:
+            state["power"] = self._weights.power
         if buffers := self._buffers().items():
-            state["buffers"] = {n: dict(vars(stored(self._buffer_means, n, b))) for n, b in buffers}
+            known = self._of_buffers.means
+            state["buffers"] = {name: dict(vars(stored(known.get(name), b))) for name, b in buffers}
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         checkpoint.check_header(state_dict, "IterateAverage", ["decay", "averages", "masses"])
         params, masses = self._chosen(resharded=True), state_dict["masses"]
-        values = checkpoint.restored_buffers(state_dict["averages"], params)
-        means = {params[i]: _Mean(v, float(masses[i])) for i, v in values.items() if masses[i] > 0}
-        buffers = {
-            name: _Mean(wide_copy(saved["value"]), float(saved["mass"]))
-            for name, saved in state_dict.get("buffers", {}).items()
-            if saved["mass"] > 0
-        }
+        with self._neutral():
+            values = checkpoint.restored_buffers(state_dict["averages"], params)
+            buffers = {
+                name: Mean(wide_copy(saved["value"]), float(saved["mass"]))
+                for name, saved in state_dict.get("buffers", {}).items()
+                if saved["mass"] > 0
+            }
+        means = {params[i]: Mean(v, float(masses[i])) for i, v in values.items() if masses[i] > 0}
         if not buffers.keys() <= self._buffers().keys():
             raise ValueError(
                 "state_dict holds averages of buffers that this average does not know; build it "
                 "with the module that it was saved from as params"
             )
-        self._decay, self._power = _checked(state_dict["decay"], state_dict.get("power"))
-        self._means, self._buffer_means = means, buffers
+        self._weights = Weights.checked(state_dict["decay"], state_dict.get("power"))
+        self._of_params, self._of_buffers = ParameterMeans(means), BufferMeans(buffers)
 
     # What is averaged.
 
@@ -170,38 +171,30 @@ class IterateAverage(Companion):
 
     def _replace(self, successors: dict[Tensor, Tensor]) -> None:
         self._listed = self._listed and [successors.get(param, param) for param in self._listed]
-        self._means = {successors.get(param, param): mean for param, mean in self._means.items()}
+        means = self._of_params.means.items()
+        self._of_params.means = {successors.get(param, param): mean for param, mean in means}
 
     def _buffers(self) -> dict[str, Tensor]:
         named = () if self._module is None else self._module.named_buffers()
         return {name: b for name, b in named if not is_lazy(b) and b.is_floating_point()}
 
-    def _of_parameters(self) -> dict[Tensor, Tensor]:
-        self._means = {
-            param: self._means[param] for param in self._chosen() if param in self._means
-        }
-        for param, mean in self._means.items():
+    def _averages(self) -> dict[Tensor, Tensor]:
+        chosen, known = self._chosen(), self._of_params.means
+        self._of_params.means = means = {p: known[p] for p in chosen if p in known}
+        for param, mean in means.items():
             mean.value = self._fitted(mean.value, param, "IterateAverage")
-        return {param: mean.value for param, mean in self._means.items()}
-
-    def _of_buffers(self) -> dict[str, Tensor]:
-        """A buffer that has changed its shape, as a cache does, has no average."""
-        means, buffers = self._buffer_means, self._buffers().items()
-        return {
-            n: means[n].value for n, b in buffers if n in means and means[n].value.shape == b.shape
-        }
+        return {param: mean.value for param, mean in means.items()}
 
     # Following the optimizer.
 
     def _of_midpoints(self) -> bool:
-        theorems = self._decay is None and self._power is None
-        return theorems and self._method is not None and self._method._averages_midpoints
+        return self._description.averages_midpoints and self._weights == Weights(None, None)
 
     def _before_stage(self, stage: int) -> None:
         refuse_capture("a step that IterateAverage follows", "use an average of your own there")
         if self._applied:
             raise RuntimeError("the optimizer cannot step inside `with average.applied()`")
-        self._of_parameters()  # refuses a resized one while nothing has moved
+        self._averages()  # refuses a resized one while nothing has moved
         if stage == 1 and self._of_midpoints():
             self._include()
 
@@ -210,40 +203,7 @@ class IterateAverage(Companion):
             self._include()
 
     def _include(self) -> None:
-        buckets: dict[tuple[Any, ...], list[tuple[Tensor, Tensor]]] = defaultdict(list)
-        for param in dict.fromkeys(self._chosen()):
-            if (mean := self._means.get(param)) is not None:
-                pair = local(mean.value), local(param).to(mean.value.dtype)
-                buckets[self._count(mean), mean.value.device, mean.value.dtype].append(pair)
-            elif not is_lazy(param):
-                self._means[param] = _Mean(wide_copy(param), 1.0)
-        for (weight, *_), pairs in buckets.items():
-            averages, points = map(Vector, zip(*pairs, strict=True))
-            averages.lerp(points, weight)
-        for name, buffer in self._buffers().items():
-            now, mean = wide_copy(buffer), self._buffer_means.get(name)
-            if mean is None or mean.value.shape != now.shape:
-                self._buffer_means[name] = _Mean(now, 1.0)
-            else:  # a mask may hold infinities
-                mixed = mean.value.to(now).lerp(now, self._count(mean))
-                mean.value = torch.where(mixed.isfinite(), mixed, now)
-
-    def _count(self, mean: _Mean) -> float:
-        """Add an iterate's mass, and return its weight."""
-        if self._power is not None:
-            mean.mass += 1
-            return float(1 - (1 - 1 / mean.mass) ** (self._power + 1))
-        decay = self._decay
-        if decay is None:
-            decay = 1.0 if self._method is None else self._method._ergodic_decay()
-        mean.mass = 1 + decay * mean.mass
-        return 1 / mean.mass
-
-
-def _checked(decay: float | None, power: float | None) -> tuple[float | None, float | None]:
-    if decay is not None and power is not None:
-        raise ValueError("decay and power each choose the weights; pass one of the two, not both")
-    return (
-        None if decay is None else checks.number("decay", decay, at_least=0, below=1),
-        None if power is None else checks.number("power", power, at_least=0),
-    )
+        ours = self._method or self._optimizer
+        decay = self._description.ergodic_decay(ours.param_groups[0])
+        self._of_params.include(list(dict.fromkeys(self._chosen())), self._weights, decay)
+        self._of_buffers.include(self._buffers(), self._weights, decay)

@@ -1,7 +1,6 @@
 """Lookahead for games: all players fall back toward a slow point together."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,12 +9,17 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from . import _checks as checks
-from ._engine import checkpoint, user_maps
+from ._ambient import Neutral
+from ._engine import checkpoint, neighbours, user_maps
 from ._engine.companion import Companion
+from ._interop.sharding import local
 from ._interop.torch_calls import refuse_capture
+from ._kernels.elementwise import apply_to_block
+from ._kernels.vector import copy_all, in_blocks
 from ._tensors import wide_copy
+from ._types import Prox
 from .prox import EntropicSimplex
-from .prox._base import VANISHING_STEP
+from .prox._base import VANISHING_STEP, is_elementwise
 
 __all__ = ["Lookahead"]
 
@@ -38,27 +42,40 @@ class _SlowPoint(Companion):
         params = [param for param in self._parameters() if not is_lazy(param)]
         self.values = {p: self.values[p] if p in self.values else wide_copy(p) for p in params}
 
+    def move_to(self, values: dict[Tensor, Tensor]) -> None:
+        self.values = values
+        with neighbours.moving(self._optimizer):
+            copy_all(list(map(local, values)), list(map(local, values.values())))
+        torch.autograd.graph.increment_version(list(values))
+        torch.clear_autocast_cache()
+
     def advanced(self, alpha: float) -> dict[Tensor, Tensor]:
         """The next slow point. The start may have been infeasible, and a set need not be convex."""
-        points = {}
-        for param, old in self.values.items():
-            slow = self._fitted(old, param, "Lookahead")
-            points[param] = slow.lerp(param.to(slow.dtype), alpha)
+        params = list(self.values)
+        old = [self._fitted(self.values[param], param, "Lookahead") for param in params]
+        points = dict(zip(params, map(torch.empty_like, old), strict=True))
+        columns = (list(map(local, column)) for column in (points.values(), old, params))
+        for _, (new, slow, fast) in in_blocks(*columns):
+            new.assign(slow)
+            new.lerp(fast.widened(), alpha)
         if (method := self._method) is None or alpha == 1:
             return points
         for group in self._optimizer.param_groups:
-            prox = method._prox(group)
-            for param in (
-                [] if prox is None or isinstance(prox, EntropicSimplex) else group["params"]
-            ):
-                if param in points and (param.requires_grad or method.state.get(param)):
-                    user_maps.constrain(points, [param], partial(_projected, prox), "prox")
+            prox = self._description.prox(group)
+            if prox is not None and not isinstance(prox, EntropicSimplex):
+                trained = (p for p in group["params"] if p.requires_grad or method.state.get(p))
+                _project(prox, points, [param for param in trained if param in points])
         method._constrain(points, VANISHING_STEP)
         return points
 
 
-def _projected(prox: Any, points: list[Tensor]) -> list[Tensor]:
-    return [prox(point, VANISHING_STEP) for point in points]
+def _project(prox: Prox, points: dict[Tensor, Tensor], params: list[Tensor]) -> None:
+    if is_elementwise(prox):
+        for _, (part,) in in_blocks([local(points[param]) for param in params]):
+            apply_to_block(prox, part, VANISHING_STEP)
+        return
+    for param in params:
+        user_maps.constrain(points, [param], lambda z: [prox(z[0], VANISHING_STEP)], "prox")
 
 
 class Lookahead:
@@ -107,7 +124,6 @@ class Lookahead:
                 part.values = dict(zip(part._parameters(), slow, strict=False))
         vars(self).update(state)
 
-    @torch.no_grad()
     def step(self) -> None:
         """Count one iteration, and at every `period`-th move all players to the slow point."""
         refuse_capture("Lookahead.step()", "call it between replays")
@@ -116,15 +132,13 @@ class Lookahead:
                 "Lookahead.step() was called in the middle of an iteration; "
                 "call it only when optimizer.stage == 0"
             )
-        for part in self._parts:
-            part.adopt_new_parameters()
-        if (self._calls + 1) % self._period == 0:
-            points = [part.advanced(self._alpha) for part in self._parts]
-            for part, values in zip(self._parts, points, strict=True):
-                part.values = values
-                for param, slow in values.items():
-                    param.copy_(slow)
-            torch.clear_autocast_cache()
+        with Neutral(self._parameters):
+            for part in self._parts:
+                part.adopt_new_parameters()
+            if (self._calls + 1) % self._period == 0:
+                points = [part.advanced(self._alpha) for part in self._parts]
+                for part, values in zip(self._parts, points, strict=True):
+                    part.move_to(values)
         self._calls += 1
 
     def state_dict(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from . import _checks as checks
+from ._ambient import Neutral, without_autocast
 from ._engine.diagnostics import field_of, residual_of
 from ._interop.wrappers import layers_of
 
@@ -20,10 +21,11 @@ def residual(optimizer: Optimizer, step: float = 1.0) -> float:
     with the Euclidean projection onto its simplex.
     """
     optimizer, step = layers_of(optimizer)[0], checks.number("step", step, above=0)
-    fields = [(group, list(field_of(optimizer, group))) for group in optimizer.param_groups]
-    if not any(pairs for _, pairs in fields):
-        raise RuntimeError("residual reads .grad and found none; call backward first")
-    return math.hypot(*(residual_of(optimizer, group, pairs, step) for group, pairs in fields))
+    with Neutral():
+        fields = [(group, list(field_of(optimizer, group))) for group in optimizer.param_groups]
+        if not any(pairs for _, pairs in fields):
+            raise RuntimeError("residual reads .grad and found none; call backward first")
+        return math.hypot(*(residual_of(optimizer, group, pairs, step) for group, pairs in fields))
 
 
 def duality_gap(matrix: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -37,6 +39,7 @@ def duality_gap(matrix: Tensor, x: Tensor, y: Tensor) -> Tensor:
             f"x needs an entry for each row of matrix and y for each column; got matrix "
             f"{tuple(matrix.shape)}, x {tuple(x.shape)} and y {tuple(y.shape)}"
         )
-    best_for_y = (x.unsqueeze(-2) @ matrix).amax((-2, -1))
-    best_for_x = (matrix @ y.unsqueeze(-1)).amin((-2, -1))
+    with without_autocast(matrix):
+        best_for_y = (x.unsqueeze(-2) @ matrix).amax((-2, -1))
+        best_for_x = (matrix @ y.unsqueeze(-1)).amin((-2, -1))
     return (best_for_y - best_for_x).detach()

@@ -101,7 +101,9 @@ def estimate_lipschitz(closure: Closure, params: Player, *, iterations: int = 30
     problem = ClosureField([group], torch.enable_grad()(closure))
     z, gradients = problem.read(), [param.grad for param in problem.params]
     radius = problem.eps ** (1 / 3) * max(length(z), 1.0)
-    noise = torch.randn(len(z), generator=torch.Generator().manual_seed(0), device="cpu")
+    noise = torch.randn(
+        len(z), generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu"
+    )
     direction, estimate = noise.to(z), 0.0
     try:
         here = problem.evaluate(z)

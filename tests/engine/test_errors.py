@@ -147,11 +147,7 @@ def test_settings_that_cannot_take_effect_are_refused(case, group, message):
 
 
 @over(PLAIN)
-def test_sparse_gradients_and_a_prox_on_complex_numbers_are_refused(case):
-    table = torch.nn.Embedding(3, 2, sparse=True)
-    table(torch.tensor([1])).sum().backward()
-    with pytest.raises(RuntimeError, match="'weight' has a sparse gradient"):
-        case.method(table.named_parameters(), 0.1).step()
+def test_a_prox_on_complex_numbers_is_refused(case):
     z = torch.ones(2, dtype=torch.complex64, requires_grad=True)
     z.grad = torch.ones_like(z)
     with pytest.raises(TypeError, match="parameter 0 of group 0 is complex"):

@@ -111,9 +111,27 @@ def test_lightning_fp16_takes_a_stage_a_batch_and_clips_by_the_recipe(case, manu
     assert_near([module.x, module.y], plain(case, 6, 0.5), 1e-6)
 
 
-def test_lightning_refuses_its_own_clipping_in_fp16():
-    with pytest.raises(RuntimeError, match="does not allow for gradient clipping"):
-        fit(Players(PLAIN[1]), 1, fp16=True, gradient_clip_val=1.0)
+@over(EACH)
+def test_lightnings_own_clipping_in_mixed_precision(case):
+    scaled, unscaled = Players(case), Players(case)
+    fit(scaled, 6, fp16=True, gradient_clip_val=0.5)
+    assert_near([scaled.x, scaled.y], plain(case, 6, 0.5), 1e-6)
+    fit(unscaled, 3, precision="bf16-mixed", gradient_clip_val=0.5)
+    assert_near([unscaled.x, unscaled.y], plain(case, 3 * case.stages, 0.5), 1e-6)
+
+
+@over(EACH)
+def test_fabric_clips_in_fp16(case):
+    scaler = torch.amp.GradScaler("cpu", 2.0**8)
+    plugin = lightning.fabric.plugins.MixedPrecision("16-mixed", "cpu", scaler)
+    fabric, players = lightning.Fabric(accelerator="cpu", plugins=plugin), Players(case)
+    module, optimizer = fabric.setup(players, players.configure_optimizers())
+    for _ in range(6):
+        optimizer.zero_grad()
+        fabric.backward(module())
+        fabric.clip_gradients(module, optimizer, max_norm=0.5)
+        optimizer.step()
+    assert_near([players.x, players.y], plain(case, 6, 0.5), 1e-6)
 
 
 @over(EACH)

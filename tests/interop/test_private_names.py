@@ -13,7 +13,6 @@ from lightning.pytorch import LightningModule
 from torch._functorch._aot_autograd import runtime_wrappers
 from torch.distributed.checkpoint import state_dict
 from torch.distributed.fsdp import _common_utils
-from torch.distributed.optim import ZeroRedundancyOptimizer
 
 from cases import EACH, Game, over
 from docs import ROOT
@@ -28,7 +27,11 @@ SOURCES = sorted((ROOT / "torch_minmax").rglob("*.py"))
         (torch.amp.GradScaler, "self._per_optimizer_states"),
         (torch.optim.Optimizer, "self._optimizer_step_pre_hooks"),
         (torch.optim.Optimizer, ".hooked = True"),
-        (ZeroRedundancyOptimizer, "self._partition_parameters_cache"),
+        (torch.optim.Optimizer, "self._optimizer_load_state_dict_pre_hooks"),
+        (torch.optim.Optimizer, "self._optimizer_load_state_dict_post_hooks"),
+        (torch.nn.Module, "_forward_pre_hooks"),
+        (torch.nn.parallel.DistributedDataParallel, "def _get_active_ddp_module"),
+        (torch.utils._python_dispatch, "def is_in_torch_dispatch_mode"),
         (state_dict, "optim.step(closure=None)"),
         (_common_utils, '"_fsdp_flattened"'),
         (torch.utils.checkpoint.CheckpointFunction, "ctx.run_function"),
@@ -53,11 +56,11 @@ def names_in(path):
             yield from (alias.name for alias in node.names)
 
 
-def test_private_names_of_torch_stay_in_two_folders_and_no_frame_is_read():
+def test_private_names_of_torch_stay_in_two_folders_and_frames_in_one_file():
     """Outside them, a private attribute must be one that the package itself defines."""
     text = "".join(path.read_text(encoding="utf-8") for path in SOURCES)
     own = set(re.findall(r"(?:def |self\.|^    )(_\w+)", text, re.M))
-    assert not re.search(r"currentframe|_getframe|f_locals|inspect\.stack", text)
+    assert len(re.findall(r"currentframe|_getframe|inspect\.stack|import gc", text)) == 1
     for path in SOURCES:
         for name in [] if path.parent.name in ("_interop", "_kernels") else names_in(path):
             private = set(re.findall(r"\.(_[a-z]\w*)", name))

@@ -42,9 +42,14 @@ TRACED_KERNELS = {}
 @pytest.fixture
 def launches(monkeypatch):
     """Lets small tensors take the pass, and counts its calls."""
-    calls, launch = [], compiled._launch
+    calls, launch = [], compiled.launch
     monkeypatch.setattr(compiled, "SMALLEST", 2)
-    monkeypatch.setattr(compiled, "_launch", lambda *args: (calls.append(1), launch(*args)))
+
+    def counted(kernel, prox, part):
+        calls.extend([1] * (part.columns[0][0].numel() != compiled._PROBE))
+        launch(kernel, prox, part)
+
+    monkeypatch.setattr(compiled, "launch", counted)
     return calls
 
 
@@ -238,3 +243,40 @@ def test_checkpoints_move_to_and_from_a_capturable_optimizer(case, capturable):
 def test_a_method_of_several_stages_is_not_capturable(case):
     with pytest.raises(ValueError, match="capturable=True cannot work"):
         Game(case, capturable=True)
+
+
+@over(PLAIN[:4])
+@pytest.mark.parametrize("victim", [1, -1])
+def test_a_kernel_that_is_wrong_never_touches_the_parameters(case, victim, launches, monkeypatch):
+    def spoilt(graph, *_, **__):
+        return lambda *tensors: (graph(*tensors), tensors[victim].mul_(1.01))
+
+    monkeypatch.setattr(compiled, "_kernels", {})
+    monkeypatch.setattr(compile_fx, "compile_fx", spoilt)
+    with pytest.warns(RuntimeWarning, match="does not compute the method's rule"):
+        points = Game(case, fused=True).run(4).points()
+    assert_identical(points, Game(case).run(4).points())
+
+
+def test_tensors_that_are_not_aligned_take_the_usual_path(traced):
+    games = [Game(PLAIN[3], torch.float32, fused=fused).run(2) for fused in (True, False)]
+    traced.clear()
+    for game in games:
+        game.x.data = torch.cat([torch.zeros(1), game.x.data.flatten()])[1:].view(4, 3)
+        game.closure()
+        game.y.grad = torch.cat([torch.zeros(1), game.y.grad.flatten()])[1:].view(4, 3)
+        game.opt.step()
+    assert not traced
+    assert_near(*(game.run(2).points() for game in games), 1e-6)
+    assert len(traced) == 2
+
+
+def test_a_kernel_is_not_compiled_during_a_capture(launches, monkeypatch):
+    game = Game(PLAIN[3], fused=True, capturable=True)
+    game.x.grad, game.y.grad = game.points()
+    monkeypatch.setattr(compiled, "_kernels", {})
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(RuntimeError, match="take one step before the capture"):
+        game.opt.step()
+    assert_identical(game.points(), Game(PLAIN[3]).points())

@@ -17,7 +17,7 @@ from cases import (
     loss_of,
     over,
 )
-from torch_minmax._kernels import blocks
+from torch_minmax._kernels import layout as cutting
 
 EXTRA = [case for case in WITH_REFERENCE if hasattr(case.method, "extrapolation")]
 UNCONSTRAINED = [c for c in WITH_REFERENCE if "prox" not in c.options and not c.entropic]
@@ -83,7 +83,7 @@ def test_follows_the_reference(case, style, device):
 
 @over(WITH_REFERENCE)
 def test_blocks_smaller_than_a_tensor(case, monkeypatch):
-    monkeypatch.setattr(blocks, "CPU_BLOCK_BYTES", 5 * 8)
+    monkeypatch.setattr(cutting, "CPU_BLOCK_BYTES", 5 * 8)
     follow(Game(case), by_steps)
 
 

@@ -1,6 +1,7 @@
 """Descent-ascent with negative momentum (Gidel et al. 2019)."""
 
 from torch_minmax import _checks as checks
+from torch_minmax._engine.method import Method
 from torch_minmax._engine.scheme import Scheme
 
 
@@ -15,7 +16,7 @@ def _rule(block, d, geometry):
 
 
 class NegativeMomentum(Scheme):
-    _method = "NegativeMomentum"  # its name in checkpoints
+    _method = Method("NegativeMomentum", rules=(_rule,), memory=("last",))
 
     def __init__(self, params, lr=1e-3, *, pull=0.5, maximize=False, prox=None, check_finite=False):
         settings = {"maximize": maximize, "prox": prox, "check_finite": check_finite}
@@ -23,10 +24,3 @@ class NegativeMomentum(Scheme):
 
     def _check_group(self, group):
         group["pull"] = checks.number("pull", group["pull"], at_least=0, below=1)
-
-    def _memory(self, group):
-        return ("last",)
-
-    def _take_stage(self, stage, sweep):
-        sweep.apply(_rule)
-        return True  # the iteration is over

@@ -13,8 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
+from torch.optim import Optimizer
 
 from .. import _checks as checks
+from .._ambient import Neutral
 from .._interop.sharding import is_sharded, placed_like, whole
 from .._tensors import wide_copy, working_dtype
 from .._types import Group
@@ -56,7 +58,7 @@ def new_buffer(param: Tensor) -> Tensor:
 
 def snapshot(param: Tensor) -> Tensor:
     """A companion's copy of a parameter; empty while a lazy layer has not made it yet."""
-    return torch.empty(0) if is_lazy(param) else wide_copy(param)
+    return torch.empty(0, dtype=torch.float32, device="cpu") if is_lazy(param) else wide_copy(param)
 
 
 def check_shape(saved: Any, param: Tensor, name: str) -> None:
@@ -74,7 +76,10 @@ def restored_buffer(saved: Any, param: Tensor, name: str) -> Tensor:
     """A copy of `saved` on the device of `param` and in its layout."""
     check_shape(saved, param, name)
     value = saved.detach() if is_sharded(param) else whole(saved.detach())
-    return new_buffer(param).copy_(placed_like(value.to(param.device), param))
+    with Neutral(lambda: [param]):
+        if param.is_mps:  # which has no float64
+            value = value.to(working_dtype(param.dtype))
+        return new_buffer(param).copy_(placed_like(value.to(param.device), param))
 
 
 def restored_buffers(saved: Sequence[Any], params: list[Tensor]) -> dict[int, Tensor]:
@@ -89,6 +94,16 @@ def restored_buffers(saved: Sequence[Any], params: list[Tensor]) -> dict[int, Te
         for index, (value, param) in enumerate(zip(saved, params, strict=True))
         if getattr(value, "shape", None) != (0,) or not (is_lazy(param) or param.numel())
     }
+
+
+def without_repeats(group: Group) -> Group:
+    """The group's lists of parameters and names, with a tied weight in its first place only."""
+    rows = sorted(
+        {param: row for row, param in reversed(list(enumerate(group["params"])))}.values()
+    )
+    if len(rows) == len(group["params"]):
+        return {}
+    return {k: [group[k][row] for row in rows] for k in ("params", "param_names") if k in group}
 
 
 def storable(group: Group) -> Group:
@@ -116,14 +131,15 @@ def converted_from_adam(state_dict: dict[str, Any], method: str) -> dict[str, An
 
 
 def restored_groups(
-    state_dict: Mapping[str, Any], groups: list[Group], method: str, keys: Sequence[str]
+    state_dict: Mapping[str, Any], optimizer: Optimizer, method: str, keys: Sequence[str]
 ) -> list[Group]:
-    """The saved settings, joined with the parameters and callables of the receiving `groups`."""
+    """The saved settings, joined with the parameters and callables of the receiving optimizer."""
     if "state" not in state_dict or not state_dict.get("param_groups"):
         raise ValueError("state_dict lacks 'state' or 'param_groups'; pass optimizer.state_dict()")
-    saved_groups = state_dict["param_groups"]
-    for saved in saved_groups:
+    for saved in state_dict["param_groups"]:
         check_header(saved, method, keys)
+    groups = optimizer.param_groups
+    saved_groups = [{**saved, **without_repeats(saved)} for saved in state_dict["param_groups"]]
     sizes = [[len(group["params"]) for group in side] for side in (saved_groups, groups)]
     if sizes[0] != sizes[1]:
         raise ValueError(
@@ -134,5 +150,5 @@ def restored_groups(
     for saved, own in zip(saved_groups, groups, strict=True):
         kept = {k: v for k, v in own.items() if k in ("params", "prox") or callable(v)}
         result.append({**own, **deepcopy(storable(saved)), **kept})
-        checks.hyperparameters(result[-1], " in state_dict")
+        checks.hyperparameters(result[-1], optimizer.defaults, " in state_dict")
     return result

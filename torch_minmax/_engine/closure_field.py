@@ -76,6 +76,6 @@ class ClosureField:
             raise RuntimeError("the closure left no gradient; it must call backward()")
         parts = []
         for group, param in self.owners:
-            part = whole(torch.zeros_like(param) if param.grad is None else param.grad)
+            part = whole(torch.zeros_like(param) if param.grad is None else param.grad).to_dense()
             parts.append(-part if group["maximize"] else part)
         return flatten(parts)

@@ -5,15 +5,19 @@ from collections.abc import Callable
 from operator import is_not
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._ambient import Neutral
 from .._interop import scaler
 from .._interop.wrappers import layers_of
-from .._tensors import working_dtype
 from .base import StagedOptimizer
+from .means import fitted
+from .method import Method
 from .parameters import name_of, parameters_of
+
+_DERIVED = ("_description", "_subscription")
+_STOCK = Method("", prox=lambda group: None)
 
 
 def method_of(optimizer: Optimizer) -> StagedOptimizer | None:
@@ -21,6 +25,12 @@ def method_of(optimizer: Optimizer) -> StagedOptimizer | None:
     if isinstance(optimizer, StagedOptimizer):
         return optimizer
     return next((o for o in layers_of(optimizer) if isinstance(o, StagedOptimizer)), None)
+
+
+def description_of(optimizer: Optimizer) -> Method:
+    """That of our method, or a blank one."""
+    ours = method_of(optimizer)
+    return _STOCK if ours is None else ours._method
 
 
 class Companion:
@@ -35,7 +45,7 @@ class Companion:
         self._attach()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_subscription"}
+        return {key: value for key, value in vars(self).items() if key not in _DERIVED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -43,8 +53,12 @@ class Companion:
 
     def _attach(self) -> None:
         self._method = method_of(self._optimizer)
+        self._description = description_of(self._optimizer)
         listener = (lambda: self) if self._outlives_its_name else weakref.ref(self)
         self._subscription = _Subscription(layers_of(self._optimizer), listener)
+
+    def _neutral(self) -> Neutral:
+        return Neutral(lambda: parameters_of(self._optimizer))
 
     def _before_stage(self, stage: int) -> None:
         pass
@@ -72,7 +86,7 @@ class Companion:
                 f"{name_of(self._optimizer, param)} has shape {tuple(param.shape)} and {owner} "
                 f"remembers {tuple(copy.shape)}; after resizing a parameter, replace the {owner}"
             )
-        return copy.to(param.device, working_dtype(param.dtype))
+        return fitted(copy, param)
 
 
 class _Subscription:
@@ -115,10 +129,10 @@ class _Subscription:
         self._speaker = id(optimizer)
         self._next_stage = companion._method.stage if companion._method else 0
 
-        @torch.no_grad()
         def saw_gradient() -> None:
             if not scaler.overflowed(optimizer):
-                companion._before_stage(self._next_stage)
+                with companion._neutral():
+                    companion._before_stage(self._next_stage)
             self._next_stage += 1
 
         closure = args[1] if len(args) > 1 else kwargs.get("closure")
@@ -135,7 +149,6 @@ class _Subscription:
             return (args[0], observed, *args[2:]), kwargs
         return args, {**kwargs, "closure": observed}
 
-    @torch.no_grad()
     def _post_step(self, optimizer: Optimizer, *_: Any) -> None:
         companion = self._listener()
         if companion is None or self._speaker != id(optimizer):
@@ -143,4 +156,5 @@ class _Subscription:
         self._speaker = None
         unfinished = companion._method is not None and companion._method.stage
         if not unfinished and not scaler.overflowed(optimizer):
-            companion._after_iteration(self._next_stage)
+            with companion._neutral():
+                companion._after_iteration(self._next_stage)

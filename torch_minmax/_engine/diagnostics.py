@@ -12,14 +12,16 @@ from .._interop.sharding import norm, whole
 from .._tensors import wide_copy
 from .._types import Group
 from ..prox import EntropicSimplex, Simplex
-from .companion import method_of
+from .companion import description_of
 
 
 def field_of(optimizer: Optimizer, group: Group) -> Iterator[tuple[Tensor, Tensor]]:
     """Pairs of a parameter that has a gradient and a new tensor with its part of F."""
     for param in group["params"]:
         if param.grad is not None:
-            field = wide_copy(param.grad.to_dense() if param.grad.is_sparse else param.grad)
+            field = wide_copy(
+                param.grad if param.grad.layout is torch.strided else param.grad.to_dense()
+            )
             if (scale := remaining_scale(optimizer, param.grad)) is not None:
                 field.div_(scale.item())
             if group.get("maximize"):
@@ -29,13 +31,11 @@ def field_of(optimizer: Optimizer, group: Group) -> Iterator[tuple[Tensor, Tenso
             yield param, field
 
 
-@torch.no_grad()
 def residual_of(
     optimizer: Optimizer, group: Group, pairs: list[tuple[Tensor, Tensor]], step: float
 ) -> float:
     """‖z − prox(z − step·F, step)‖ over the `pairs` that `field_of` gave for one group."""
-    method = method_of(optimizer)
-    prox = None if method is None else method._prox(group)
+    prox = description_of(optimizer).prox(group)
     if prox is None:
         return step * norm(field for _, field in pairs)
     if isinstance(prox, EntropicSimplex):  # its own step vanishes at every vertex, solution or not

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from .._interop.sharding import are_ordinary, local, norm
-from .._types import Group
+from .._interop.sharding import are_finite, are_ordinary, is_fragment, local
+from .._types import Prox
+from ..prox._base import is_elementwise
 
 
 def parameters_of(optimizer: Optimizer) -> list[Tensor]:
@@ -27,25 +28,40 @@ def name_of(optimizer: Optimizer, param: Tensor) -> str:
     return "a parameter"
 
 
-def check_gradient(optimizer: Optimizer, group: Group, param: Tensor) -> None:
-    gradient = param.grad
-    if gradient is None:
+def check_gradient(optimizer: Optimizer, param: Tensor) -> None:
+    if (gradient := param.grad) is None:
         return
-    if gradient.layout is not torch.strided:
-        raise RuntimeError(
-            f"{name_of(optimizer, param)} has a sparse gradient, which torch_minmax does not "
-            "take; build the layer with sparse=False"
-        )
     found, wanted = ((tuple(t.shape), t.device, t.is_complex()) for t in (gradient, param))
     if found != wanted:
         raise RuntimeError(
             f"{name_of(optimizer, param)} has shape {wanted[0]} on {wanted[1]}, and its gradient "
             f"{found[0]} on {found[1]}; call zero_grad() and backward() after changing a parameter"
         )
-    if group.get("check_finite") and norm([(~gradient.isfinite()).float()]):
-        raise FloatingPointError(
-            f"the gradient of {name_of(optimizer, param)} is not finite, so it was not used; "
-            "check the loss and its inputs, or lower lr"
+
+
+def check_finite(optimizer: Optimizer, params: list[Tensor]) -> None:
+    """With one wait for the device, unless it fails."""
+    gradients = [param.grad for param in params if param.grad is not None]
+    if are_finite(gradients):
+        return
+    first = next(p for p, g in zip(params, gradients, strict=True) if not are_finite([g]))
+    raise FloatingPointError(
+        f"the gradient of {name_of(optimizer, first)} is not finite, so it was not used; "
+        "check the loss and its inputs, or lower lr"
+    )
+
+
+def check_prox(optimizer: Optimizer, param: Tensor, prox: Prox | None, flattened: bool) -> None:
+    if prox is not None and param.is_complex():
+        raise TypeError(
+            f"{name_of(optimizer, param)} is complex, and a prox takes real tensors; "
+            "optimize torch.view_as_real of it"
+        )
+    if (flattened or is_fragment(param)) and not is_elementwise(prox):
+        raise RuntimeError(
+            f"{name_of(optimizer, param)} was flattened by a wrapper such as FSDP1 or "
+            "DeepSpeed, so its prox would not see the model's tensors; use an elementwise "
+            "prox, or shard with fully_shard (FSDP2)"
         )
 
 

@@ -1,47 +1,104 @@
 """One stage's pass over the parameters: check them all, then apply a rule to them."""
 
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from operator import attrgetter, itemgetter
-from typing import Any
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from itertools import compress, repeat
+from operator import attrgetter, is_, is_not
 
-import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from .._interop import sharding
 from .._interop.scaler import Unscaled
-from .._kernels import compiled
-from .._kernels.blocks import Operands, blocks
-from .._kernels.geometry import Rule, geometry_of
-from .._kernels.vector import count
+from .._interop.wrappers import OriginalGroups
+from .._kernels.blocks import Operands, Pool
+from .._kernels.compiled import NotCompiled
+from .._kernels.foreach import MULTI_TENSOR
+from .._kernels.geometry import Rule
 from .._tensors import working_dtype
-from .._types import Group
+from .._types import Entry, Group
 from ..prox._base import is_elementwise
 from ..prox._entropic import EntropicSimplex
-from .parameters import check_gradient, check_state, name_of, refuse_shared
+from . import entries, parameters
+from .method import Method
+from .plan import Bound, Plan
+from .rollback import Rollback
+from .shortcut import Shortcut
+
+_gradient = attrgetter("grad")
+_UNIFORM = {id(True)}, {id(False)}
 
 
 @dataclass
-class Members:
-    """A group's parameters that have a gradient, and their state."""
+class Workspace:
+    """What an optimizer derives and reuses between steps. None of it is saved."""
 
-    group: Group
-    params: list[Tensor]
-    entries: list[dict[str, Any]]
-    # Points, gradients and buffers; None if some state must first be made or cast.
-    columns: list[list[Tensor]] | None
+    plans: dict[int, Plan] = field(default_factory=dict)  # by the group's position
+    shortcuts: dict[int, Shortcut] = field(default_factory=dict)  # by stage
+    last_plans: dict[int, list[Plan | None]] = field(default_factory=dict)  # by stage
+    pool: Pool = field(default_factory=dict)
+    flags: entries.Flags = field(default_factory=entries.Flags)
+    rollback: Rollback = field(default_factory=Rollback)
+    shared_memory: parameters.SharedMemory = field(default_factory=parameters.SharedMemory)
+    original_groups: OriginalGroups = field(default_factory=OriginalGroups)
+    warned: set[str] = field(default_factory=set)
+    called_compiled: bool = False
+    compiler_works: bool = True
+
+
+class Members:
+    """A group's parameters that have a gradient, with their state and, if it holds, their plan."""
+
+    __slots__ = (
+        "blocks",
+        "entries",
+        "group",
+        "key",
+        "operands",
+        "params",
+        "plan",
+        "position",
+        "prox",
+    )
+    entries: list[Entry]
+    key: Hashable
+    operands: Operands
+    plan: Plan | None
+
+    def __init__(self, position: int, group: Group, params: list[Tensor], method: Method) -> None:
+        self.position, self.group, self.params = position, group, params
+        self.prox = method.prox(group)
+        self.blocks: list[Bound] | None = None
 
 
 class Sweep:
     """Building it refuses all that can be foreseen, and changes nothing."""
 
-    def __init__(self, scheme: Any, gradients: Unscaled) -> None:
-        self._scheme, self._half_scale = scheme, gradients.half_scale
-        self.skipped = gradients.overflowed
+    def __init__(
+        self, optimizer: Optimizer, method: Method, workspace: Workspace, gradients: Unscaled
+    ) -> None:
+        self._optimizer, self._method, self._workspace = optimizer, method, workspace
+        self.skipped, self._half_scale = gradients
         self.idle: list[Tensor] = []  # the parameters that take no part
-        self.members = [self._checked(group) for group in scheme.param_groups]
-        self._check_memory()
+        self.members: list[Members] = []
+        active: list[Tensor] = []
+        screened: list[Tensor] = []
+        for position, group in enumerate(optimizer.param_groups):
+            params = group["params"]
+            found = [None] * len(params) if self.skipped else list(map(_gradient, params))
+            if id(None) in map(id, found):
+                self.idle += compress(params, map(is_, found, repeat(None)))
+                params = list(compress(params, map(is_not, found, repeat(None))))
+            if params:
+                self.members.append(self._checked(Members(position, group, params, method)))
+                active += params
+                if group.get("check_finite"):
+                    screened += params
+        if screened:
+            parameters.check_finite(optimizer, screened)
+        if active:
+            self._check_memory(active)
 
     def apply(
         self, rule: Rule, groups: Iterable[Group] | None = None, guarded: bool = False
@@ -51,139 +108,120 @@ class Sweep:
         Groups whose prox can fail go first and under a guard, so a failure changes nothing;
         `guarded` says that the caller has one already.
         """
-        scheme = self._scheme
-        chosen = set(map(id, scheme.param_groups if groups is None else groups))
-        work = [
-            members for members in self.members if members.params and id(members.group) in chosen
-        ]
-        safe: list[Members] = []
-        fallible: list[Members] = []
-        for members in work:
-            (safe if guarded or is_elementwise(scheme._prox(members.group)) else fallible).append(
-                members
-            )
+        work = self.members
+        if groups is not None:
+            chosen = set(map(id, groups))
+            work = [members for members in work if id(members.group) in chosen]
+        fallible = [m for m in work if not (m.prox is None or guarded or is_elementwise(m.prox))]
         if fallible:
-            with scheme._rollback.guard([p for m in fallible for p in m.params], scheme.state):
+            params = [param for members in fallible for param in members.params]
+            with self._workspace.rollback.guard(params, self._optimizer.state):
                 for members in fallible:
                     self._update(rule, members)
-        for members in safe:
-            self._update(rule, members)
+        for members in work:
+            if members not in fallible:
+                self._update(rule, members)
+
+    def leave_shortcut(self, stage: int) -> None:
+        """Once this stage has ended, let the next one like it skip the sweep, if it can."""
+        workspace, plans = self._workspace, [members.plan for members in self.members]
+        settled, workspace.last_plans[stage] = workspace.last_plans.get(stage) == plans, plans
+        workspace.shortcuts.pop(stage, None)
+        plain = plans and all(members.blocks for members in self.members)
+        if settled and plain and Shortcut.suits(self._optimizer):
+            blocks = [bound for members in self.members for bound in members.blocks or ()]
+            rule = self._method.rules[stage]
+            workspace.shortcuts[stage] = Shortcut(self._optimizer, rule, stage, blocks)
+
+    def forget(self) -> None:
+        """Mark the rule's memory as empty."""
+        for members in self.members:
+            for entry in members.entries:
+                entry["saved"] = False
+
+    def _gather(self, members: Members) -> None:
+        """Read the tensors as they are now, with None for state that is missing."""
+        group, params = members.group, members.params
+        method, workspace = self._method, self._workspace
+        names = method.buffers_of(group)
+        members.entries = found = list(map(self._optimizer.state.get, params, repeat({})))
+        saved, *buffers = [list(map(dict.get, found, repeat(name))) for name in ("saved", *names)]
+        steps = list(map(dict.get, found, repeat("step"))) if method.direction.counts_steps else []
+        columns = [params, list(map(_gradient, params)), *buffers]
+        members.operands = Operands(group, names, columns, params, steps, saved, self._half_scale)  # type: ignore[arg-type]
+        flags = None if set(map(id, saved)) in _UNIFORM else tuple(map(id, saved))
+        modes = group.get("capturable"), group.get("fused"), workspace.called_compiled
+        members.key = tuple(map(id, params)), id(members.prox), names, flags, modes
+        plan = workspace.plans.get(members.position)
+        members.plan = plan if plan and plan.holds(members.key, members.operands) else None
 
     # Checks.
 
-    def _checked(self, group: Group) -> Members:
-        scheme = self._scheme
-        params: list[Tensor] = []
-        for param in group["params"]:
-            (self.idle if self.skipped or param.grad is None else params).append(param)
-        entries = [scheme.state.get(param, {}) for param in params]
-        members = Members(group, params, entries, self._columns(group, params, entries))
-        if members.columns is None or group.get("check_finite"):
-            for param, entry in zip(params, entries, strict=True):
-                check_gradient(scheme, group, param)
-                check_state(scheme, param, ((n, entry.get(n)) for n in scheme._buffers(group)))
-        if scheme._prox(group) is not None:
-            self._check_prox(members)
+    def _checked(self, members: Members) -> Members:
+        optimizer, group, prox = self._optimizer, members.group, members.prox
+        self._gather(members)
+        if members.plan is None:
+            names = members.operands.names
+            flattened = self._workspace.original_groups.is_flattened(group)
+            for param, entry in zip(members.params, members.entries, strict=True):
+                parameters.check_gradient(optimizer, param)
+                parameters.check_state(optimizer, param, ((n, entry.get(n)) for n in names))
+                parameters.check_prox(optimizer, param, prox, flattened)
+        if isinstance(prox, EntropicSimplex) and not group.get("capturable"):
+            for param, entry in zip(members.params, members.entries, strict=True):
+                if not entry or param.is_cpu:  # elsewhere it would wait for the device
+                    check = prox._check_weights if entry else prox._check_start
+                    check(sharding.whole(param.detach()), parameters.name_of(optimizer, param))
         return members
 
-    def _columns(
-        self, group: Group, params: list[Tensor], entries: list[dict[str, Any]]
-    ) -> list[list[Tensor]] | None:
-        """The tensors of an update, if they all agree with their parameters."""
-        names = self._scheme._buffers(group)
-        if not (params and all(entries)):
-            return None
-        try:
-            buffers = [list(map(itemgetter(name), entries)) for name in names]
-        except KeyError:
-            return None
-        columns = [params, list(map(attrgetter("grad"), params)), *buffers]
-        agreement = self._scheme._agreements[id(group)]
-        return columns if agreement.holds(names, columns, sharding.are_ordinary(params)) else None
-
-    def _check_prox(self, members: Members) -> None:
-        scheme, group = self._scheme, members.group
-        prox = scheme._prox(group)
-        flattened = not is_elementwise(prox) and scheme._original_groups.is_flattened(group)
-        for param, entry in zip(members.params, members.entries, strict=True):
-            if param.is_complex():
-                raise TypeError(
-                    f"{name_of(scheme, param)} is complex, and a prox takes real tensors; "
-                    "optimize torch.view_as_real of it"
-                )
-            if flattened or (sharding.is_fragment(param) and not is_elementwise(prox)):
-                raise RuntimeError(
-                    f"{name_of(scheme, param)} was flattened by a wrapper such as FSDP1 or "
-                    "DeepSpeed, so its prox would not see the model's tensors; use an elementwise "
-                    "prox, or shard with fully_shard (FSDP2)"
-                )
-            if isinstance(prox, EntropicSimplex) and not group.get("capturable"):
-                if not entry:
-                    prox._check_start(sharding.whole(param.detach()), name_of(scheme, param))
-                elif param.is_cpu:  # elsewhere this would wait for the device
-                    prox._check_weights(sharding.whole(param.detach()), name_of(scheme, param))
-
-    def _check_memory(self) -> None:
+    def _check_memory(self, active: list[Tensor]) -> None:
         """Only updates that just add to a point allow parameters to share memory."""
-        scheme = self._scheme
-        held = [param for param in self.idle if scheme.state.get(param)]
-        params = [param for members in self.members for param in members.params] + held
-        pairs = scheme._shared_memory.pairs(params) if not self.skipped else []
-        for pair in pairs:
-            groups = [g for g in scheme.param_groups if not set(pair).isdisjoint(g["params"])]
+        optimizer, method = self._optimizer, self._method
+        held = filter(optimizer.state.get, self.idle)
+        for pair in self._workspace.shared_memory.pairs([*active, *held]):
+            groups = [g for g in optimizer.param_groups if not set(pair).isdisjoint(g["params"])]
             copied = any(working_dtype(param.dtype) != param.dtype for param in pair)
-            if copied or not all(map(scheme._only_adds, groups)):
-                refuse_shared(scheme, *pair)
+            if copied or not method.additive or any(method.prox(g) is not None for g in groups):
+                parameters.refuse_shared(optimizer, *pair)
 
     # The update.
 
     def _update(self, rule: Rule, members: Members) -> None:
-        scheme, group, params = self._scheme, members.group, members.params
-        names, prox = scheme._buffers(group), scheme._prox(group)
-        columns = members.columns
-        if columns is None:
-            for param in params:
-                scheme._allocate(group, param)
-            members.entries = [scheme.state[param] for param in params]
-            columns = [params, list(map(attrgetter("grad"), params))]
-            columns += [list(map(itemgetter(name), members.entries)) for name in names]
-        if not sharding.are_ordinary(params) or any(map(Tensor.is_complex, params)):
-            columns = [list(map(_real_and_local, column, params)) for column in columns]
-        entries = members.entries
-        steps, saved = [entry.get("step") for entry in entries], [e["saved"] for e in entries]
-        operands = Operands(group, names, columns, params, steps, saved, self._half_scale)
-        compiled_pass, rest = self._compiled_pass(rule, operands)
-        if scheme._direction.counts_steps:
-            count(steps)  # type: ignore[arg-type]
-        for block in blocks(rest, scheme._scratch, elementwise=prox is None):
-            geometry = geometry_of(prox)(prox, block, sharding.map_whole)
-            rule(block, scheme._direction(block), geometry)
-        compiled_pass()
-        # Fused kernels and local views write behind autograd's back.
-        torch.autograd.graph.increment_version(params)
-        for entry, flag in zip(entries, saved, strict=True):
-            if flag is not True:
-                entry["saved"] = flag.fill_(1) if isinstance(flag, Tensor) else True
+        plan = members.plan or self._new_plan(members)
+        try:
+            members.blocks = plan.run(rule, members.operands)
+        except NotCompiled as reason:
+            self._workspace.compiler_works = False
+            self._warn_of_the_usual_path(members.group, str(reason))
+            self._new_plan(members).run(rule, members.operands)
+        saved = members.operands.saved
+        if members.group.get("capturable"):
+            MULTI_TENSOR.clamp_min_(saved, 1.0)
+        elif False in saved:
+            for entry in members.entries:
+                entry["saved"] = True
 
-    def _compiled_pass(self, rule: Rule, operands: Operands) -> tuple[Callable[[], None], Operands]:
-        """What `fused=True` or a compiled `step` does in one pass, and what that leaves."""
-        scheme, fused = self._scheme, operands.group.get("fused")
-        if scheme._can_be_fused and (fused or scheme._called_compiled) and scheme._compiler_works:
-            prox = scheme._prox(operands.group)
-            try:
-                run, rows = compiled.plan(
-                    rule, scheme._direction, prox, operands, scheme._can_be_captured
-                )
-                return run, operands.select(rows)
-            except compiled.NotCovered as reason:
-                scheme._compiler_works = not isinstance(reason, compiled.NotCompiled)
-                if fused and "fused" not in scheme._warned:
-                    scheme._warned.add("fused")
-                    message = f"fused=True has no effect, since {reason}; taking the usual path"
-                    warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return lambda: None, operands
+    def _new_plan(self, members: Members) -> Plan:
+        method, workspace, group = self._method, self._workspace, members.group
+        for param in members.params:
+            entry = self._optimizer.state.setdefault(param, {})
+            entries.complete(entry, method, group, param, workspace.flags)
+        self._gather(members)
+        fused = bool(group.get("fused") or workspace.called_compiled) and method.traceable
+        if fused and not is_elementwise(members.prox):
+            reason = "a prox that is not elementwise needs a pass of its own"
+            self._warn_of_the_usual_path(group, reason)
+            fused = False
+        labels = workspace.flags.set_apart(members.operands.saved)
+        fused = fused and workspace.compiler_works
+        members.plan = workspace.plans[members.position] = Plan(
+            method, members.prox, members.operands, members.key, labels, workspace.pool, fused
+        )
+        return members.plan
 
-
-def _real_and_local(tensor: Tensor, param: Tensor) -> Tensor:
-    tensor = sharding.local(sharding.placed_like(tensor, param))
-    return torch.view_as_real(tensor.resolve_conj()) if param.is_complex() else tensor
+    def _warn_of_the_usual_path(self, group: Group, reason: str) -> None:
+        wrong = "does not compute" in reason
+        if (group.get("fused") or wrong) and "fused" not in self._workspace.warned:
+            self._workspace.warned.add("fused")
+            message = f"fused=True has no effect, since {reason}; taking the usual path"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+
+from . import callers
 
 
 def nodes_below(roots: Iterable[Any]) -> set[Any]:
@@ -46,8 +49,6 @@ def refuse_reentrant_checkpoints(nodes: list[Any], params: list[Tensor]) -> None
 @contextmanager
 def activations_kept(nodes: list[Any]) -> Iterator[None]:
     """Let a pass retain a compiled graph that overwrites its saved activations, on copies."""
-    from torch._functorch import config
-
     with ExitStack() as stack:
         donated = [tensor for node in nodes for tensor in _donated(node)]
         for tensor in donated:
@@ -55,14 +56,18 @@ def activations_kept(nodes: list[Any]) -> Iterator[None]:
             copy = tensor.new_empty_strided(tensor.shape, tensor.stride())
             tensor.data = copy.copy_(tensor.detach())
         if donated:
+            from torch._functorch import config
+
             stack.enter_context(config.patch(donated_buffer=False))
         yield
 
 
 def _donated(node: Any) -> list[Tensor]:
-    function = node._forward_cls
+    function = getattr(node, "_forward_cls", None)
     indices = getattr(getattr(function, "metadata", None), "bw_donated_idxs", None)
-    if not indices or function.compiled_bw is None:  # one compiled later will keep them
+    if (
+        not indices or function is None or function.compiled_bw is None
+    ):  # one compiled later will keep them
         return []
     unchecked = getattr(node, "_tensors_no_vc_check", ())
     saved, again = ([*node.saved_tensors, *unchecked] for _ in range(2))
@@ -93,11 +98,12 @@ def average_inside_ddp(params: list[Tensor]) -> None:
 
     Lightning runs `training_step` there, and DDP only reduces gradients that come afterwards.
     """
-    ddp = DistributedDataParallel._get_active_ddp_module()
+    plain = partial(callers.owner, "torch.nn.parallel.distributed")
+    ddp: Any = getattr(DistributedDataParallel, "_get_active_ddp_module", plain)()
     if ddp is None:
         return
     chosen = set(params)
-    shared = [param for param in ddp._module_parameters if param in chosen]
+    shared = [p for p in getattr(ddp, "_module_parameters", ddp.parameters()) if p in chosen]
     ranks = torch.distributed.get_world_size(ddp.process_group)
     for kind in dict.fromkeys((param.device, param.dtype) for param in shared):
         alike = [param for param in shared if (param.device, param.dtype) == kind]

@@ -5,22 +5,43 @@ Our optimizers therefore declare `_step_supports_amp_scaling` and are always cal
 attributes `grad_scale` and `found_inf` set.
 """
 
-import weakref
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._kernels.vector import in_blocks
 from .._types import Closure
-from .instances import live_instances
-from .sharding import in_process_group, local
+from . import callers
+from .sharding import in_process_group, is_fragment, local
 
-_scalers: weakref.WeakSet[Any] = weakref.WeakSet()
+_SCALERS = "torch.amp.grad_scaler"
+_LIGHTNINGS_PLUGINS = "plugins.precision.amp"
+
+
+class _Claim:
+    """True, except to Lightning when it wants to clip, which it denies to whoever unscales.
+
+    It then unscales the gradients itself, if it has a scaler at all.
+    """
+
+    def __get__(self, optimizer: object, owner: type | None = None) -> bool:
+        frame = callers.nearest(_SCALERS, _LIGHTNINGS_PLUGINS)
+        if frame is None or frame.f_globals["__name__"] == _SCALERS:
+            return True
+        names = frame.f_locals
+        plugin, model = names["self"], names.get("model")
+        if getattr(plugin, "scaler", None) is None or frame.f_code.co_name == "unscale_gradients":
+            return False
+        if frame.f_code.co_name == "clip_gradients":  # which is right once they are unscaled
+            record = _record(plugin.scaler, names.get("optimizer"))
+            return record is None or record["stage"].name != "UNSCALED"
+        return not getattr(getattr(model, "_trainer", None), "gradient_clip_val", None)
 
 
 class TakesScaledGradients:
-    _step_supports_amp_scaling = True
+    _step_supports_amp_scaling = _Claim()
 
 
 class Unscaled(NamedTuple):
@@ -29,6 +50,9 @@ class Unscaled(NamedTuple):
     overflowed: bool = False
     # Float16 gradients would underflow without the loss scale, so they keep it.
     half_scale: Tensor | None = None
+
+
+_PLAIN = Unscaled()
 
 
 def gradients(optimizer: Optimizer) -> list[Tensor]:
@@ -59,12 +83,21 @@ def forget(optimizer: Optimizer) -> None:
 
 def unscale(optimizer: Optimizer) -> Unscaled:
     """Remove the loss scale from the gradients that `step()` was called with."""
-    if not is_active(optimizer):
-        return Unscaled()
+    if "found_inf" not in vars(optimizer):
+        return _PLAIN
     scaler = _scaler_of(optimizer) if in_process_group() else None
     if hasattr(scaler, "process_group"):  # so far it has looked at this rank's shard alone
         return _unscale_through(scaler, optimizer)
+    if scaler is None and in_process_group() and _holds_fragments(optimizer):
+        raise RuntimeError(
+            "the loss scaler is not one of torch's, so an overflow of one rank's shard might not "
+            "reach the others; use torch's ShardedGradScaler, or a subclass that calls its step"
+        )
     return _divide(optimizer, overflowed(optimizer))
+
+
+def _holds_fragments(optimizer: Optimizer) -> bool:
+    return any(is_fragment(param) for group in optimizer.param_groups for param in group["params"])
 
 
 def evaluate(optimizer: Optimizer, closure: Closure) -> tuple[Any, Unscaled]:
@@ -97,15 +130,14 @@ def evaluate(optimizer: Optimizer, closure: Closure) -> tuple[Any, Unscaled]:
     return loss, _unscale_through(scaler, optimizer)
 
 
+def _record(scaler: object, optimizer: object) -> Any:
+    return getattr(scaler, "_per_optimizer_states", {}).get(id(optimizer))
+
+
 def _scaler_of(optimizer: Optimizer) -> Any:
-    for search in False, True:
-        if search:
-            _scalers.update(live_instances("torch.amp.grad_scaler", "GradScaler"))
-        for scaler in _scalers:
-            record = getattr(scaler, "_per_optimizer_states", {}).get(id(optimizer))
-            if record is not None and record["stage"].name != "STEPPED":
-                return scaler
-    return None
+    """The scaler whose `step` is calling, or None if that is not one of torch's."""
+    scaler = callers.owner(_SCALERS)
+    return None if _record(scaler, optimizer) is None else scaler
 
 
 def _unscale_through(scaler: Any, optimizer: Any) -> Unscaled:
@@ -124,16 +156,19 @@ def _divide(optimizer: Optimizer, overflow: bool) -> Unscaled:
     if overflow:
         _tell_accelerate_of_the_skip(optimizer)
         return Unscaled(overflowed=True)
-    scale = getattr(optimizer, "grad_scale", None)
-    for gradient in gradients(optimizer):
-        if scale is not None and gradient.dtype != torch.float16:
-            local(gradient).div_(scale.to(gradient.device, non_blocking=True).reshape(()))
+    if (scale := getattr(optimizer, "grad_scale", None)) is not None:
+        wide = [local(g) for g in gradients(optimizer) if g.dtype != torch.float16]
+        for gradient in wide:
+            if gradient.layout is not torch.strided:
+                gradient.div_(scale.to(gradient.device).reshape(()))
+        for _, (part,) in in_blocks([g for g in wide if g.layout is torch.strided]):
+            divisor = scale.to(part[0].device, non_blocking=True).reshape(())
+            part.each.div_(part, part.cast(divisor) if part[0].itemsize > 2 else divisor)
     return Unscaled(half_scale=scale)
 
 
 def _tell_accelerate_of_the_skip(optimizer: Optimizer) -> None:
     """Its `step_was_skipped`, which holds back schedulers, only asks whether `step` was called."""
-    if "step" in vars(optimizer):  # as Accelerate patches it
-        for wrapper in live_instances("accelerate.optimizer", "AcceleratedOptimizer"):
-            if vars(wrapper).get("optimizer") is optimizer:
-                wrapper._accelerate_step_called = False
+    wrapper: Any = callers.owner("accelerate.optimizer")
+    if getattr(wrapper, "optimizer", None) is optimizer:
+        wrapper._accelerate_step_called = False

@@ -1,13 +1,17 @@
 """Plain tensors and sharded ones (FSDP) behind one interface."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._kernels.vector import norms
 from .._tensors import working_dtype
+
+_ORDINARY = {Tensor, nn.Parameter}
 
 
 def in_process_group() -> bool:
@@ -16,7 +20,7 @@ def in_process_group() -> bool:
 
 def are_ordinary(tensors: Iterable[Tensor]) -> bool:
     """Whether all are tensors with memory of their own: not sharded, fake, lazy or traced."""
-    return set(map(type, tensors)) <= {Tensor, nn.Parameter}
+    return set(map(type, tensors)) <= _ORDINARY
 
 
 def is_fragment(param: Tensor) -> bool:
@@ -73,10 +77,34 @@ def write(target: Tensor, value: Tensor) -> None:
 def norm(tensors: Iterable[Tensor]) -> float:
     """The Euclidean norm of all the tensors together, the same number on every rank."""
     parts = [
-        whole(torch.linalg.vector_norm(tensor.detach().to(working_dtype(tensor.dtype))))
+        whole(torch.linalg.vector_norm(tensor.detach().to(working_dtype(tensor.dtype)))).reshape(1)
         for tensor in tensors
     ]
-    return math.hypot(*(part.item() for part in parts))
+    return math.hypot(*read(parts))
+
+
+def are_finite(tensors: list[Tensor]) -> bool:
+    """The same answer on every rank that holds a shard."""
+    meshes: dict[Any, list[Tensor]] = {}
+    for tensor in tensors:
+        part = local(tensor.to_dense() if tensor.layout is not torch.strided else tensor)
+        part = torch.view_as_real(part.resolve_conj()) if part.is_complex() else part
+        meshes.setdefault(getattr(tensor, "device_mesh", None), []).append(part)
+    faults = []
+    for mesh, parts in meshes.items():
+        counts = [(~peaks.isfinite()).sum().to(parts[0].device) for peaks in norms(parts, math.inf)]
+        faults.append(sum(counts, parts[0].new_zeros(1, dtype=torch.int64)))
+        for dim in range(mesh.ndim if mesh else 0):
+            torch.distributed.all_reduce(faults[-1], group=mesh.get_group(dim))
+    return not any(read(faults))
+
+
+def read(vectors: list[Tensor]) -> list[float]:
+    """All their entries, in no fixed order, with one wait for each device."""
+    devices: dict[torch.device, list[Tensor]] = {}
+    for vector in vectors:
+        devices.setdefault(vector.device, []).append(vector)
+    return [value for alike in devices.values() for value in torch.cat(alike).tolist()]
 
 
 def reshard(module: nn.Module) -> list[Any]:
@@ -88,5 +116,14 @@ def reshard(module: nn.Module) -> list[Any]:
 
 
 def syncs_gradients(unit: Any) -> bool:
-    group = unit._get_fsdp_state()._fsdp_param_group
-    return group is None or bool(group.reduce_grads)
+    try:
+        group = unit._get_fsdp_state()._fsdp_param_group
+        return group is None or bool(group.reduce_grads)
+    except AttributeError:
+        warnings.warn(
+            "this version of torch does not tell whether FSDP2 syncs gradients; with several "
+            "losses, never call set_requires_gradient_sync(False)",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return True

@@ -1,18 +1,28 @@
 """How torch's own machinery calls an optimizer: the compiler, checkpoints and CUDA graphs."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch._compile import _disable_dynamo
 from torch.optim import Optimizer
 
 from .scaler import gradients
 from .sharding import norm
 
-# `torch.compiler.disable` without its slow import.
-eager = _disable_dynamo
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def eager(function: _Function) -> _Function:
+    """`torch.compiler.disable`, if possible without its slow import."""
+    disable = getattr(getattr(torch, "_compile", None), "_disable_dynamo", torch.compiler.disable)
+    return cast(_Function, disable(function))
+
+
+# A small step would spend a tenth of its time in `torch.no_grad`.
+set_grad_enabled: Callable[[bool], object] = getattr(
+    torch._C, "_set_grad_enabled", torch.set_grad_enabled
+)
 
 
 def is_state_request(optimizer: Optimizer, kwargs: dict[str, Any]) -> bool:
@@ -31,11 +41,16 @@ def is_state_request(optimizer: Optimizer, kwargs: dict[str, Any]) -> bool:
 
 def load_hooks(optimizer: Optimizer) -> tuple[list[Callable[..., Any]], list[Callable[..., Any]]]:
     """What `load_state_dict` must call before and after it loads."""
-    before = optimizer._optimizer_load_state_dict_pre_hooks
-    return list(before.values()), list(optimizer._optimizer_load_state_dict_post_hooks.values())
+    before = getattr(optimizer, "_optimizer_load_state_dict_pre_hooks", {})
+    after = getattr(optimizer, "_optimizer_load_state_dict_post_hooks", {})
+    return list(before.values()), list(after.values())
+
+
+def is_capturing() -> bool:
+    return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
 
 
 def refuse_capture(what: str, remedy: str) -> None:
     """A CUDA graph replays the kernels of one call, and none of its Python."""
-    if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+    if is_capturing():
         raise RuntimeError(f"{what} cannot be captured in a CUDA graph; {remedy}")

@@ -6,21 +6,26 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from .._types import Closure, Group
-from .instances import live_instances
+from . import callers
 from .sharding import in_process_group
 
 
-def layers_of(optimizer: Any, name: str = "optimizer") -> list[Optimizer]:
-    """The optimizers at and inside `optimizer` whose `step` runs hooks, outermost first."""
+def nested_in(optimizer: object) -> list[Any]:
+    """`optimizer` and the optimizers inside it, outermost first."""
     layers: list[Any] = []
-    inner = [optimizer]
+    inner: list[Any] = [optimizer]
     while len(inner) == 1 and all(inner[0] is not layer for layer in layers):
         layers.append(layer := inner[0])
         held = [getattr(layer, "optimizer", None)]
         if isinstance(layer, Optimizer) and not isinstance(held[0], Optimizer):
             held = list(vars(layer).values())
         inner = list({id(value): value for value in held if isinstance(value, Optimizer)}.values())
-    hooked = [layer for layer in layers if _runs_hooks(layer)]
+    return layers
+
+
+def layers_of(optimizer: object, name: str = "optimizer") -> list[Optimizer]:
+    """The optimizers at and inside `optimizer` whose `step` runs hooks, outermost first."""
+    hooked = [layer for layer in nested_in(optimizer) if _runs_hooks(layer)]
     if not hooked:
         raise TypeError(
             f"{name} must be a torch.optim.Optimizer that has called Optimizer.__init__, or a "
@@ -45,14 +50,9 @@ def _identities(optimizer: Optimizer) -> set[int]:
 
 def is_zero_partition(params: Any) -> bool:
     """Whether `params` is one rank's share, handed out by a `ZeroRedundancyOptimizer`."""
-    if not (in_process_group() and isinstance(params, list) and params):
+    if not (in_process_group() and isinstance(params, list)):
         return False
-    module = "torch.distributed.optim.zero_redundancy_optimizer"
-    return isinstance(params[0], dict) and any(
-        params is share
-        for zero in live_instances(module, "ZeroRedundancyOptimizer")
-        for share in getattr(zero, "_partition_parameters_cache", ())
-    )
+    return callers.nearest("torch.distributed.optim.zero_redundancy_optimizer") is not None
 
 
 class OriginalGroups:

@@ -1,126 +1,167 @@
-"""A stage as one pass over memory: the method's own rule, traced and compiled.
+"""A stage as one pass over memory: the method's own rule, traced, compiled and checked.
 
 The rule is traced on one tensor of any length, with every setting as an input. So a kernel serves
 all shapes, schedules and optimizers of a process. It is called without `torch.compile`'s guards,
 which would cost as much as a small tensor's update.
 """
 
-from collections.abc import Callable, Hashable
-from dataclasses import replace
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from .._tensors import working_dtype
-from .._types import Scalar
-from ..prox._base import Operator, is_elementwise
-from .blocks import Operands, bias_corrections, in_memory_order, setting
+from .._types import Prox, Scalar
+from .blocks import Operands, ParameterBlock, Scratch, bias_corrections, setting
 from .directions import Plain
-from .geometry import Rule
-from .tracing import Kernel, build, numbers_of
+from .geometry import Rule, geometry_of
+from .layout import piece
+from .tracing import Kernel, build, no_whole_tensors, numbers_of
 
-SMALLEST = 1 << 14  # entries; smaller tensors are faster together, in multi-tensor kernels
+# The entries from which a tensor repays a call of its own. On a GPU that call takes some 20 µs of
+# the host's time, in which the device moves the 16 MB that the pass saves on 2²⁰ entries.
+SMALLEST, SMALLEST_ON_A_GPU = 1 << 14, 1 << 20
 LONGEST = 1 << 30  # entries a call, so that 32-bit indices are enough
+_PROBE = 1037  # entries: more than one block of a kernel, and no multiple of a vector's width
 
 
-class NotCovered(Exception):
-    """The pass cannot be used; the message says why. Nothing has been changed."""
+class NotCompiled(Exception):
+    """There is no right kernel; the message says why. Trying again would be as slow."""
 
 
-class NotCompiled(NotCovered):
-    """Above all, there is no C++ compiler or no Triton. Trying again would be as slow."""
+_kernels: dict[object, Kernel] = {}
 
 
-_kernels: dict[tuple[Any, ...], Kernel] = {}
+def is_large(point: Tensor) -> bool:
+    return point.numel() >= (SMALLEST if point.is_cpu else SMALLEST_ON_A_GPU)
 
 
-def plan(
-    rule: Rule, direction: Plain, prox: Any, operands: Operands, saved_is_input: bool
-) -> tuple[Callable[[], None], list[int]]:
-    """A function that updates the large tensors, and the rows that it leaves out.
-
-    It compiles what is missing. `saved_is_input` says that the rule takes `saved` as a tensor.
-    """
-    if not is_elementwise(prox):
-        raise NotCovered("a prox that is not elementwise needs a pass of its own")
-    points = operands.columns[0]
-    large = [row for row, point in enumerate(points) if point.numel() >= SMALLEST]
-    if not large or is_in_torch_dispatch_mode():  # a tracer would not see the kernel
-        return lambda: None, list(range(len(points)))
-    chosen, dense = in_memory_order(operands.select(large))
-    buckets: dict[Hashable, list[int]] = {}
-    for row, (point, gradient) in enumerate(zip(*chosen.columns[:2], strict=True)):
-        if dense[row]:
-            key = point.device, point.dtype, gradient.dtype, id(chosen.saved[row])
-            buckets.setdefault(key, []).append(row)
-    parts = [chosen.select(rows) for rows in buckets.values()]
-    kernels = [_kernel(rule, direction, prox, part, saved_is_input) for part in parts]
-
-    def run() -> None:
-        for kernel, part in zip(kernels, parts, strict=True):
-            _launch(kernel, prox, part)
-
-    taken = {row for row, flag in zip(large, dense, strict=True) if flag}
-    return run, [row for row in range(len(points)) if row not in taken]
+def is_aligned(tensor: Tensor) -> bool:
+    """Triton's kernels assume it. For other tensors some versions of torch run them on a copy."""
+    if tensor.untyped_storage().device.type == "meta":
+        return int(tensor.storage_offset()) * tensor.itemsize % 16 == 0
+    return tensor.data_ptr() % 16 == 0
 
 
-def _launch(kernel: Kernel, prox: Any, part: Operands) -> None:
+def is_watched() -> bool:
+    """Whether a tracer is at work, which would not see the kernel."""
+    from torch.utils import _python_dispatch
+
+    return bool(getattr(_python_dispatch, "is_in_torch_dispatch_mode", lambda: True)())
+
+
+def kernel_for(
+    rule: Rule, direction: Plain, prox: Prox | None, part: Operands, saved_is_input: bool
+) -> Kernel:
+    """It is compiled if it is new. `saved_is_input`: the rule can take `saved` as a tensor."""
+    examples = [column[0] for column in part.columns]
+    device = examples[0].device
+    scaled = part.half_scale is not None and examples[1].dtype == torch.float16
+    saved = None if saved_is_input else part.saved[0]
+    flags = bool(part.group.get("decoupled_weight_decay")), scaled, saved
+    dtypes = tuple(example.dtype for example in examples)
+    key = rule, type(direction), _kind_of(prox), part.names, flags, dtypes, device
+    if key in _kernels:
+        return _kernels[key]
+    if device.type not in ("cpu", "cuda"):
+        raise NotCompiled(f"there is no kernel for the device {device.type}")
+    if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "fused=True compiles at its first step, which cannot be captured in a CUDA graph; "
+            "take one step before the capture"
+        )
+    part = part if scaled else part._replace(half_scale=None)
+    try:
+        kernel = build(rule, direction, prox, part, saved)
+        agrees = all(_agrees(kernel, rule, direction, prox, p) for p in _probes(part, saved))
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0][:200]
+        raise NotCompiled(f"it could not be compiled ({cause})") from error
+    if not agrees:
+        raise NotCompiled("the kernel that torch compiled does not compute the method's rule")
+    return _kernels.setdefault(key, kernel)
+
+
+def launch(kernel: Kernel, prox: Prox | None, part: Operands) -> None:
     point = part.columns[0][0]
-    given: dict[str, Any] = {"one": 1.0, "saved": part.saved[0], "half_scale": part.half_scale}
+    given: dict[str, Any] = {"one": 1.0, "saved": part.saved[0]}
+    if part.half_scale is not None:
+        given["half_scale"] = part.half_scale.to(point.device, non_blocking=True).reshape(())
     given.update((f"prox {index}", number) for index, number in enumerate(numbers_of(prox)))
     if "correction 0" in kernel.settings:  # these have an entry for each tensor
         given["correction 0"], given["correction 1"] = bias_corrections(part.group, part.steps)
     values = (
         given[n] if n in given else setting(part.group, n, point.device) for n in kernel.settings
     )
-    columns = kernel.coefficients([_on_device(value, point.device) for value in values])
+    # Arithmetic on plain numbers stays on the host, where it costs no launch.
+    columns = kernel.coefficients(list(map(_in_double, values)))
+    columns = [_on_device(column, point.device) for column in columns]
     table = torch.stack([column.expand(len(part.owners)) for column in columns], 1)
     # Triton wants each row to start at a multiple of 16 bytes.
     table = torch.nn.functional.pad(table.to(working_dtype(point.dtype)), (0, -len(columns) % 4))
     # All Python comes before the first kernel, which would push it out of the caches.
-    calls = []
-    for coefficients, *tensors in zip(table[:, : len(columns)], *part.columns, strict=True):
-        flat = [tensor.view(-1) for tensor in tensors]
-        pieces: Any = [flat]
-        if (size := flat[0].numel()) > LONGEST:
-            pieces = zip(
-                *(tensor.tensor_split(size // LONGEST + 1) for tensor in flat), strict=True
-            )
-        calls += [[coefficients, *piece] for piece in pieces]
+    calls = [
+        [coefficients, *(piece(tensor, *span) for tensor in tensors)]
+        for coefficients, *tensors in zip(table[:, : len(columns)], *part.columns, strict=True)
+        for span in _spans(tensors[0].numel())
+    ]
     for arguments in calls:
         kernel.run(list(arguments))  # which empties the list
 
 
-def _on_device(value: Scalar, device: torch.device) -> Tensor:
-    """Without a copy from the host, which a CUDA graph would not allow."""
+def _spans(size: int) -> list[tuple[int, int]]:
+    """Nearly equal pieces, which start at aligned addresses."""
+    length = (size // (size // LONGEST + 1) // 16 + 1) * 16
+    return [(start, min(length, size - start)) for start in range(0, size, length)]
+
+
+def _in_double(value: Scalar) -> Tensor:
     if isinstance(value, Tensor):
-        return value.to(device, torch.float64, non_blocking=True)
-    return torch.full((), value, dtype=torch.float64, device=device)
+        return value.double()
+    return torch.full((), value, dtype=torch.float64, device="cpu")
 
 
-def _kernel(
-    rule: Rule, direction: Plain, prox: Any, part: Operands, saved_is_input: bool
-) -> Kernel:
-    examples = [column[0] for column in part.columns]
-    device = examples[0].device
-    if device.type not in ("cpu", "cuda"):
-        raise NotCovered(f"there is no kernel for the device {device.type}")
-    scaled = part.half_scale is not None and examples[1].dtype == torch.float16
-    saved = None if saved_is_input else part.saved[0]
-    flags = bool(part.group.get("decoupled_weight_decay")), scaled, saved
-    dtypes = tuple(example.dtype for example in examples)
-    key = rule, type(direction), _kind_of(prox), part.names, flags, dtypes, device
-    if key not in _kernels:
-        try:
-            part = part if scaled else replace(part, half_scale=None)
-            _kernels[key] = build(rule, direction, prox, part, saved)
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}".splitlines()[0][:200]
-            raise NotCompiled(f"it could not be compiled ({cause})") from error
-    return _kernels[key]
+def _on_device(value: Tensor, device: torch.device) -> Tensor:
+    """Without a copy from the host, which a CUDA graph would not allow."""
+    if value.device == device:
+        return value
+    return torch.full((), value.item(), dtype=torch.float64, device=device)
 
 
-def _kind_of(prox: Operator | None) -> Hashable:
+def _kind_of(prox: Any) -> Hashable:
     return prox and (type(prox)._apply_in_place, _kind_of(getattr(prox, "within", None)))
+
+
+def _probes(part: Operands, saved: Scalar | None) -> Iterator[Operands]:
+    """Small cases like `part`, with all state filled and settings under which every term counts."""
+    random, device = torch.Generator().manual_seed(0), part.columns[0][0].device
+    numbers = {"lr": 0.7, "optimism": 0.8, "update_scale": 1.3, "weight_decay": 0.3, "eps": 0.1}
+    numbers |= {"momentum": 0.6}
+    group = {**part.group, **numbers, "betas": (0.4, 0.7), "maximize": True, "capturable": False}
+    for flag in (False, True) if saved is None else (saved,):
+        draws = torch.randn(
+            len(part.columns), _PROBE, generator=random, dtype=torch.float32, device="cpu"
+        )
+        columns = [
+            [(draw.abs() if name.endswith("_sq") else draw).to(device, like[0].dtype, copy=True)]
+            for name, draw, like in zip(("", "", *part.names), draws, part.columns, strict=True)
+        ]
+        three = torch.full((), 3.0, dtype=torch.float32, device=device)
+        steps, scale = [three] * bool(part.steps), None if part.half_scale is None else three
+        yield Operands(group, part.names, columns, columns[0], steps, [flag], scale)
+
+
+def _agrees(
+    kernel: Kernel, rule: Rule, direction: Plain, prox: Prox | None, probe: Operands
+) -> bool:
+    twin = probe._replace(columns=[[column[0].clone()] for column in probe.columns])
+    launch(kernel, prox, probe)
+    block = ParameterBlock(twin, Scratch({}), dense=True)
+    rule(block, direction(block), geometry_of(prox)(prox, block, no_whole_tensors))
+    block.finish()
+    for (found,), (expected,) in zip(probe.columns, twin.columns, strict=True):
+        slack = max(1e-4, 4 * torch.finfo(found.dtype).eps)
+        if not torch.allclose(found, expected, rtol=slack, atol=slack):
+            return False
+    return True

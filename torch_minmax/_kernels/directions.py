@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._types import Group, Scalar
 from .blocks import ParameterBlock
-from .vector import Vector, may_be_nonzero
+from .vector import ShortVector, Vector, may_be_nonzero
 
 
 class Direction(Protocol):
@@ -35,8 +35,13 @@ class Stored:
         target.add(self.values, alpha * self.sign, base)
 
     def copy_to(self, target: Vector) -> None:
-        target.assign(self.values)
-        target.scale(self.sign)
+        if type(self.sign) is float and self.sign < 0 and type(target) is ShortVector:
+            for row, out in enumerate(target):
+                torch.neg(self.values[row], out=out)
+        else:
+            target.assign(self.values)
+            if type(self.sign) is not float or self.sign < 0:
+                target.scale(self.sign)
 
     def reusable(self) -> "Stored":
         return self
@@ -85,13 +90,17 @@ class Adam(Plain):
         field = _field(block, 0.0 if decoupled else decay)
         numbers = [block.number(name) for name in ("beta1", "beta2", "eps")]
         # torch's kernel walks raw memory, so all its tensors must be laid out alike.
-        stock = block.contiguous and block.device.type in ("cpu", "cuda")
-        stock = stock and not any(isinstance(number, Tensor) for number in numbers)
+        stock = block.dense and (block.point[0].is_cpu or block.point[0].is_cuda)
+        stock = stock and set(map(type, numbers)) == {float} and _has_stock_kernels()
         direction: Direction = (_StockAdam if stock else _adam)(block, field, *numbers)
         if decoupled and may_be_nonzero(decay):
             direction = direction.reusable()
             direction.values.add(block.point, decay)
         return direction
+
+
+def _has_stock_kernels() -> bool:
+    return hasattr(torch, "_fused_adam_") and hasattr(torch, "_fused_adamw_")
 
 
 @dataclass

@@ -16,7 +16,8 @@ from ..prox._base import is_elementwise
 from ..prox._entropic import EntropicSimplex
 from .blocks import WRITTEN, ParameterBlock
 from .directions import Direction
-from .vector import Vector, may_be_nonzero
+from .elementwise import apply_to_block
+from .vector import Vector
 
 # (part, owner, function): set a part of a parameter from a function of the whole tensor.
 MapWhole = Callable[[Tensor, Tensor, Callable[[Tensor], Tensor]], None]
@@ -30,6 +31,7 @@ class Euclidean:
 
     def __init__(self, prox: Any, block: ParameterBlock, map_whole: MapWhole) -> None:
         self.prox, self._block, self._map_whole = prox, block, map_whole
+        self._elementwise = is_elementwise(prox)
 
     def to_mirror(self, z: Vector) -> None:
         """Change to the coordinates in which steps add up."""
@@ -56,9 +58,9 @@ class Euclidean:
         """
         block = self._block
         center, written = (block.state[name] for name in self.center_buffers)
-        first = 1 - block.saved
-        if may_be_nonzero(first):
-            written.assign(block.point, when=first)
+        if block.saved is not True:
+            first = 1 - block.saved
+            written.assign(block.stored, when=first)
             start = block.scratch.copy("start", block.point)
             self.to_mirror(start)
             center.assign(start, when=first)
@@ -66,7 +68,9 @@ class Euclidean:
         return center
 
     def _shift(self, center: Vector, old: Vector, new: Vector) -> None:
-        new.add(old, -1.0)
+        new.add(
+            old if old[0].dtype == new[0].dtype else self._block.scratch.copy("start", old), -1.0
+        )
         center.add(new, 1.0)
 
 
@@ -74,9 +78,8 @@ class Proximal(Euclidean):
     """M(z, d, η) = prox(z − ηd, η)"""
 
     def settle(self, z: Vector, lr: Scalar) -> None:
-        if is_elementwise(self.prox):
-            for part in z:
-                self.prox._apply_in_place(part, lr)
+        if self._elementwise:
+            apply_to_block(self.prox, z, lr)
             return
         for part, owner in zip(z, self._block.owners, strict=True):
             self._map_whole(part, owner, lambda t: apply_prox(self.prox, t.to(owner.dtype), lr))  # noqa: B023

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor, fx
 
 from .._tensors import working_dtype
-from .._types import Scalar
-from ..prox._base import Operator
+from .._types import Prox, Scalar
 from .blocks import Operands, ParameterBlock, Scratch
 from .directions import Plain
 from .geometry import Rule, geometry_of
@@ -30,11 +29,13 @@ class Kernel:
 
 
 class _TracedBlock(ParameterBlock):
-    _vector = TracedVector
-
     def __init__(self, operands: Operands, read: Callable[[str], Tensor]) -> None:
         self._read = read
-        super().__init__(operands, _TracedScratch(), contiguous=False)
+        super().__init__(operands, _TracedScratch({}), dense=False)
+
+    @staticmethod
+    def _vector_for(points: list[Tensor]) -> type[Vector]:
+        return TracedVector
 
     def number(self, name: str) -> Scalar:
         return self._read(name)
@@ -50,7 +51,9 @@ class _TracedScratch(Scratch):
         return TracedVector(torch.zeros_like(t, dtype=working_dtype(t.dtype)) for t in tensors)
 
 
-def build(rule: Rule, direction: Plain, prox: Any, part: Operands, saved: Scalar | None) -> Kernel:
+def build(
+    rule: Rule, direction: Plain, prox: Prox | None, part: Operands, saved: Scalar | None
+) -> Kernel:
     """With `saved` None, that flag is a setting too."""
     from torch._subclasses.fake_tensor import FakeTensorMode
     from torch.fx.experimental.proxy_tensor import make_fx
@@ -72,7 +75,7 @@ def build(rule: Rule, direction: Plain, prox: Any, part: Operands, saved: Scalar
         operands = Operands(part.group, part.names, [[c] for c in copies], [], [], [flag], scale)
         block = _TracedBlock(operands, read)
         inputs = [read(f"prox {index}") for index in range(len(numbers_of(prox)))]
-        geometry = geometry_of(prox)(_with_numbers(prox, inputs), block, _no_whole_tensors)
+        geometry = geometry_of(prox)(_with_numbers(prox, inputs), block, no_whole_tensors)
         rule(block, direction(block), geometry)
         block.finish()
         for tensor, changed in zip(tensors, copies, strict=True):
@@ -142,11 +145,11 @@ def _hoist_scalars(module: fx.GraphModule) -> tuple[Callable[..., list[Tensor]],
     return fx.GraphModule(module, outer).forward, len(used)
 
 
-def _no_whole_tensors(*_: Any) -> None:
+def no_whole_tensors(*_: Any) -> None:
     raise AssertionError("only an elementwise prox is traced")
 
 
-def numbers_of(prox: Operator | None) -> list[float]:
+def numbers_of(prox: Any) -> list[float]:
     """An elementwise prox's bounds and weights, which are settings too."""
     if prox is None:
         return []
@@ -155,7 +158,7 @@ def numbers_of(prox: Operator | None) -> list[float]:
     )
 
 
-def _with_numbers(prox: Operator | None, numbers: list[Tensor]) -> Operator | None:
+def _with_numbers(prox: Any, numbers: list[Tensor]) -> Any:
     if prox is None:
         return None
     result = copy.copy(prox)

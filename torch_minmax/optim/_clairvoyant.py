@@ -5,8 +5,9 @@ import warnings
 import torch
 from torch.nn.parameter import is_lazy
 
-from .._engine.anchored import AnchoredScheme, iterate_of
+from .._engine.method import ANCHOR, Method
 from .._engine.parameters import parameters_of
+from .._engine.scheme import Scheme, iterate_of
 from .._engine.sweep import Sweep
 from .._interop.sharding import norm
 from .._kernels.blocks import ParameterBlock
@@ -20,7 +21,7 @@ def _inner_step(block: ParameterBlock, d: Direction, geometry: Euclidean) -> Non
     geometry.move(block.point, d, block.lr, iterate_of(block))
 
 
-class ClairvoyantEG(AnchoredScheme):
+class ClairvoyantEG(Scheme):
     """Approaches the implicit step z⁺ = M(z, F(z⁺), η) by repeating it, a contraction if ηL < 1.
 
         w₀ = z        wₘ = M(z, F(wₘ₋₁), η) for m = 1..inner_steps        z⁺ = the last w
@@ -37,9 +38,14 @@ class ClairvoyantEG(AnchoredScheme):
     Cevher, Piliouras, Sim and Skoulakis (2023).
     """
 
-    _method = "ClairvoyantEG"
-    _progress = {"first_distance": 0.0, "last_distance": 0.0}
-    _uniform = ("inner_steps", "tol")
+    _method = Method(
+        "ClairvoyantEG",
+        memory=(ANCHOR,),
+        stages=lambda group: int(group["inner_steps"]),
+        coupled=lambda group: group["tol"] is not None,
+        progress={"first_distance": 0.0, "last_distance": 0.0},
+        uniform=("inner_steps", "tol"),
+    )
 
     def __init__(
         self,
@@ -64,22 +70,12 @@ class ClairvoyantEG(AnchoredScheme):
             check_finite=check_finite,
         )
 
-    def _stages(self) -> int:
-        return int(self.param_groups[0]["inner_steps"])
-
-    def _couples_parameters(self) -> bool:
-        return self.param_groups[0]["tol"] is not None
-
     def _take_stage(self, stage: int, sweep: Sweep) -> bool:
         tol = None if sweep.skipped else self.param_groups[0]["tol"]
         before = [] if tol is None else [param.clone() for param in self._made()]
         sweep.apply(_inner_step)
-        self._return(sweep.idle)
         settled = tol is not None and self._has_settled(stage, before, tol)
-        if settled or stage + 1 >= self._stages():
-            self._accept(sweep)
-            return True
-        return False
+        return settled or stage + 1 >= self.param_groups[0]["inner_steps"]
 
     def _made(self) -> list[torch.Tensor]:
         return [param for param in parameters_of(self) if not is_lazy(param)]

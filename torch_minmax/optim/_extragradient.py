@@ -1,7 +1,10 @@
 """The extra-gradient scheme, with the plain and the Adam direction."""
 
-from .._engine.anchored import AnchoredScheme, iterate_of
-from .._engine.sweep import Sweep
+from dataclasses import replace
+
+from .._engine import neighbours
+from .._engine.method import ANCHOR, Method
+from .._engine.scheme import Scheme, iterate_of
 from .._interop.scaler import Unscaled
 from .._interop.torch_calls import eager
 from .._kernels.blocks import ParameterBlock
@@ -21,22 +24,12 @@ def _update(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
     geometry.move(block.point, d, block.number("update_scale") * block.lr, iterate_of(block))
 
 
-class _ExtraScheme(AnchoredScheme):
-    _averages_midpoints = True
-    _can_be_fused = True
+_PLAIN = Method(
+    "ExtraGradient", (_look_ahead, _update), (ANCHOR,), traceable=True, averages_midpoints=True
+)
 
-    def _stages(self) -> int:
-        return 2
 
-    def _take_stage(self, stage: int, sweep: Sweep) -> bool:
-        if stage == 0:
-            sweep.apply(_look_ahead)
-            return False
-        sweep.apply(_update)
-        self._return(sweep.idle)
-        self._accept(sweep)
-        return True
-
+class _ExtraScheme(Scheme):
     @eager
     def extrapolation(self) -> None:
         """Take the first stage from `.grad`.
@@ -47,7 +40,9 @@ class _ExtraScheme(AnchoredScheme):
         if self._inside_zero:
             raise RuntimeError("under ZeroRedundancyOptimizer, call its step() for both stages")
         self._check_call()
-        self._advance(0, Unscaled())
+        with neighbours.moving(self), self._neutral():
+            if self.stage or not self._repeats_stage():
+                self._advance(0, Unscaled())
 
 
 class ExtraGradient(_ExtraScheme):
@@ -81,7 +76,7 @@ class ExtraGradient(_ExtraScheme):
     Korpelevich (1976); Mokhtari, Ozdaglar and Pattathil (2020).
     """
 
-    _method = "ExtraGradient"
+    _method = _PLAIN
 
     def __init__(
         self,
@@ -129,8 +124,7 @@ class ExtraAdam(_ExtraScheme):
     Gidel, Berard, Vignoud, Vincent and Lacoste-Julien (2019).
     """
 
-    _method = "ExtraAdam"
-    _direction = Adam()
+    _method = replace(_PLAIN, name="ExtraAdam", direction=Adam())
 
     def __init__(
         self,

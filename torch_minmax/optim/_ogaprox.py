@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .. import _checks as checks
 from .._engine import user_maps
+from .._engine.method import Method
 from .._engine.scheme import Scheme
 from .._engine.sweep import Sweep
 from .._kernels.blocks import ParameterBlock
@@ -35,10 +36,15 @@ class OGAProx(Scheme):
     Boţ, Csetnek and Sedlmayer (2023).
     """
 
-    _method = "OGAProx"
-    _progress = {"step_factor": 1.0, "next_theta": 1.0, "last_theta": 1.0}
-    _uniform = ("theta", "strong_concavity")
-    _attributes = ("_coupling_prox",)
+    _method = Method(
+        "OGAProx",
+        memory=lambda group: ("previous",) if group["maximize"] else (),
+        coupled=lambda group: True,
+        ergodic_decay=lambda group: float(group["last_theta"]),
+        progress={"step_factor": 1.0, "next_theta": 1.0, "last_theta": 1.0},
+        uniform=("theta", "strong_concavity"),
+        attributes=("_coupling_prox",),
+    )
 
     def __init__(
         self,
@@ -64,9 +70,6 @@ class OGAProx(Scheme):
         )
         self._players()
 
-    def _check_stage(self, stage: int, sweep: Sweep) -> None:
-        self._check_all_parameters()
-
     def _take_stage(self, stage: int, sweep: Sweep) -> bool:
         x_groups, y_groups = self._players()
         xs, ys = ([p for g in groups for p in g["params"]] for groups in (x_groups, y_groups))
@@ -84,7 +87,7 @@ class OGAProx(Scheme):
             geometry.settle(block.point, sigma)
             geometry.from_mirror(block.point)
 
-        with self._rollback.guard(ys, self.state):
+        with self._workspace.rollback.guard(ys, self.state):
             sweep.apply(ascend, y_groups, guarded=True)
             fixed = user_maps.copies(ys)
             user_maps.replace(xs, lambda old: self._coupling_prox(old, fixed, tau), "coupling_prox")
@@ -124,18 +127,9 @@ class OGAProx(Scheme):
             )
         group["prox"] = None
 
-    def _memory(self, group: Group) -> tuple[str, ...]:
-        return ("previous",) if group["maximize"] else ()
-
     def _constrain(self, points: dict[Tensor, Tensor], step: float) -> None:
         xs, ys = ([p for g in groups for p in g["params"]] for groups in self._players())
         fixed = user_maps.copies([points[y].to(y.dtype) for y in ys])
         user_maps.constrain(
             points, xs, lambda old: self._coupling_prox(old, fixed, step), "coupling_prox"
         )
-
-    def _couples_parameters(self) -> bool:
-        return True
-
-    def _ergodic_decay(self) -> float:
-        return float(self.param_groups[0]["last_theta"])

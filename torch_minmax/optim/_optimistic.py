@@ -1,13 +1,14 @@
 """The optimistic scheme: with the plain direction, with Adam's, and in the entropic geometry."""
 
-from typing import Any
+import functools
+from dataclasses import replace
 
+from .._engine.method import Method
 from .._engine.scheme import Scheme
-from .._engine.sweep import Sweep
 from .._kernels.blocks import ParameterBlock
 from .._kernels.directions import Adam, Direction
-from .._kernels.geometry import Euclidean, geometry_of
-from .._kernels.vector import may_be_nonzero
+from .._kernels.geometry import Entropic, Euclidean, geometry_of
+from .._kernels.vector import Vector, may_be_nonzero
 from .._types import Group, Params, Prox, Scalar
 from ..prox import EntropicSimplex
 
@@ -22,15 +23,26 @@ def add_optimistic_step(block: ParameterBlock, d: Direction, lr: Scalar, optimis
     z.add(previous, -lr * (1 + omega))
 
 
-def _unconstrained(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
-    add_optimistic_step(block, d, block.lr, block.number("optimism"))
+def advance_center(
+    center: Vector, z: Vector, d: Direction, lr: Scalar, optimism: Scalar, geometry: Euclidean
+) -> None:
+    """ẑ⁺ = M(ẑ, d, η), z⁺ = M(ẑ⁺, d, ωη), with ẑ in mirror coordinates."""
+    geometry.mirror_step(center, d, lr)
+    if may_be_nonzero(optimism):
+        geometry.mirror_step(z, d, lr * optimism, center)
+    else:
+        z.assign(center)
+    geometry.from_mirror(z)
 
 
 def _constrained(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
     """ẑ⁺ = M(ẑ, d, η), z⁺ = M(ẑ⁺, d, ωη). The first step is ẑ⁺ = z, z⁺ = M(z, d, η)."""
     z, d, omega = block.point, d.reusable(), block.number("optimism")
     center = geometry.center()
-    z.assign(center)
+    if block.saved is True:
+        advance_center(center, z, d, block.lr, omega, geometry)
+        return
+    z.assign(center)  # this is the first step, or a kernel that serves for the first too
     geometry.mirror_step(z, d, block.lr)
     center.assign(z, when=block.saved + (omega == 0))
     if may_be_nonzero(lead := omega * block.saved):
@@ -39,25 +51,22 @@ def _constrained(block: ParameterBlock, d: Direction, geometry: Euclidean) -> No
 
 
 def _update(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
-    (_unconstrained if geometry.prox is None else _constrained)(block, d, geometry)
+    if geometry.prox is None:
+        add_optimistic_step(block, d, block.lr, block.number("optimism"))
+    else:
+        _constrained(block, d, geometry)
 
 
-class _OptimisticScheme(Scheme):
-    _can_be_captured = _can_be_fused = True
-
-    def _memory(self, group: Group) -> tuple[str, ...]:
-        prox = self._prox(group)
-        return ("previous",) if prox is None else geometry_of(prox).center_buffers
-
-    def _only_adds(self, group: Group) -> bool:
-        return self._prox(group) is None
-
-    def _take_stage(self, stage: int, sweep: Sweep) -> bool:
-        sweep.apply(_update)
-        return True
+def _memory(group: Group) -> tuple[str, ...]:
+    prox = group.get("prox")
+    return ("previous",) if prox is None else geometry_of(prox).center_buffers
 
 
-class OptimisticGDA(_OptimisticScheme):
+_entropic = functools.cache(EntropicSimplex)
+_PLAIN = Method("OptimisticGDA", (_update,), _memory, traceable=True, additive=True)
+
+
+class OptimisticGDA(Scheme):
     """Optimistic gradient descent-ascent: one gradient an iteration, corrected by the last one.
 
         no prox:    z⁺ = z − η[(1 + ω)·d − ω·d_prev]      first step: d_prev = d
@@ -80,7 +89,7 @@ class OptimisticGDA(_OptimisticScheme):
     Popov (1980); Mokhtari, Ozdaglar and Pattathil (2020); Wei, Lee, Zhang and Luo (2021).
     """
 
-    _method = "OptimisticGDA"
+    _method = _PLAIN
 
     def __init__(
         self,
@@ -112,7 +121,7 @@ class OptimisticGDA(_OptimisticScheme):
         )
 
 
-class OptimisticAdam(_OptimisticScheme):
+class OptimisticAdam(Scheme):
     """`OptimisticGDA` along the direction of `torch.optim.Adam`.
 
     Args:
@@ -122,8 +131,7 @@ class OptimisticAdam(_OptimisticScheme):
     Daskalakis, Ilyas, Syrgkanis and Zeng (2018).
     """
 
-    _method = "OptimisticAdam"
-    _direction = Adam()
+    _method = replace(_PLAIN, name="OptimisticAdam", direction=Adam())
 
     def __init__(
         self,
@@ -163,7 +171,7 @@ class OptimisticAdam(_OptimisticScheme):
         )
 
 
-class OptimisticMWU(_OptimisticScheme):
+class OptimisticMWU(Scheme):
     """Optimistic multiplicative weights, for parameters that are probability vectors.
 
         ẑ⁺ ∝ ẑ·exp(−ηF(z))        z⁺ ∝ ẑ⁺·exp(−ωηF(z))
@@ -177,7 +185,12 @@ class OptimisticMWU(_OptimisticScheme):
     Wei, Lee, Zhang and Luo (2021).
     """
 
-    _method = "OptimisticMWU"
+    _method = replace(
+        _PLAIN,
+        name="OptimisticMWU",
+        memory=Entropic.center_buffers,
+        prox=lambda group: _entropic(group["dim"]),
+    )
 
     def __init__(
         self,
@@ -207,6 +220,3 @@ class OptimisticMWU(_OptimisticScheme):
                 "prox=EntropicSimplex() in the groups that are probability vectors"
             )
         super()._check_group(group)
-
-    def _prox(self, group: Group) -> Any:
-        return EntropicSimplex(group["dim"])

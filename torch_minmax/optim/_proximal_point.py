@@ -4,6 +4,7 @@ from torch import Tensor
 
 from .. import _checks as checks
 from .._engine import user_maps
+from .._engine.method import Method
 from .._engine.parameters import parameters_of
 from .._engine.scheme import Scheme
 from .._engine.sweep import Sweep
@@ -33,16 +34,12 @@ class ProximalPoint(Scheme):
     Martinet (1970); Rockafellar (1976).
     """
 
-    _method = "ProximalPoint"
-    _attributes = ("_resolvent",)
+    _method = Method("ProximalPoint", coupled=lambda group: True, attributes=("_resolvent",))
 
     def __init__(self, params: Params, lr: Scalar = 1e-3, *, resolvent: Resolvent) -> None:
         checks.function("resolvent", resolvent)
         self._resolvent = resolvent
         super().__init__(params, lr=lr)
-
-    def _check_stage(self, stage: int, sweep: Sweep) -> None:
-        self._check_all_parameters()
 
     def _take_stage(self, stage: int, sweep: Sweep) -> bool:
         if not sweep.skipped:
@@ -62,6 +59,3 @@ class ProximalPoint(Scheme):
     def _constrain(self, points: dict[Tensor, Tensor], step: float) -> None:
         params = parameters_of(self)
         user_maps.constrain(points, params, lambda zs: self._resolvent(zs, step), "resolvent")
-
-    def _couples_parameters(self) -> bool:
-        return True

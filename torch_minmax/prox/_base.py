@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import working_dtype
+from .._ambient import Neutral, without_autocast
+from .._tensors import in_double_on_cpu, working_dtype
 from .._types import Scalar
 
 # With a step this much shorter than usual, a prox enforces constraints and ignores penalties.
 VANISHING_STEP = 1e-20
+_PACKAGE = __name__.rpartition(".")[0]
 
 
 class Operator:
@@ -26,9 +28,10 @@ class Operator:
             raise TypeError(f"{self!r} takes a real floating-point tensor, got {point.dtype}")
         if point.numel() == 0:
             return point.clone()
-        if point.itemsize >= 4:
-            return self._apply(point, step)
-        return self._apply(point.to(working_dtype(point.dtype)), step).to(point.dtype)
+        with without_autocast(point):
+            if point.itemsize >= 4:
+                return self._apply(point, step)
+            return self._apply(point.to(working_dtype(point.dtype)), step).to(point.dtype)
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         return self._apply_in_place(point.clone(), step)
@@ -61,7 +64,7 @@ def coupled_dims(prox: Any) -> tuple[int, ...] | None:
 
 
 def _is_ours(prox: Any) -> bool:
-    return type(prox).__module__.startswith(__package__ or "")
+    return type(prox).__module__.startswith(_PACKAGE)
 
 
 class Constant:
@@ -70,7 +73,8 @@ class Constant:
     def __init__(self, name: str, value: Any, *, finite: bool = True) -> None:
         self.name = name
         try:
-            self.value = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
+            with Neutral():
+                self.value = in_double_on_cpu(value).clone()
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a number or a tensor, got {value!r}") from error
         if self.value.isnan().any() or (finite and self.value.isinf().any()):
@@ -86,7 +90,8 @@ class Constant:
     def on(self, point: Tensor) -> Tensor:
         key = (point.device, point.dtype)
         if key not in self._copies:
-            self._copies[key] = self.value.to(*key)
+            with Neutral():
+                self._copies[key] = self.value.to(point.dtype).to(point.device)
         return self._copies[key]
 
     def spread(self, point: Tensor) -> Tensor:

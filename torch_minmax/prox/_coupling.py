@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks as checks
+from .._ambient import Neutral
 from .._tensors import norm
 from .._types import CouplingProx, Prox
 from ._entropic import EntropicSimplex
@@ -55,12 +56,15 @@ def _check(objective: Objective, prox: Prox | None) -> None:
 
 
 def _gradient(objective: Objective, xs: list[Tensor], ys: list[Tensor]) -> list[Tensor]:
-    leaves = [x.detach().requires_grad_() for x in xs]
-    with torch.enable_grad():
+    with Neutral(grad=True):
+        xs, ys = ([t.clone() if t.is_inference() else t for t in side] for side in (xs, ys))
+        leaves = [x.detach().requires_grad_() for x in xs]
         value = objective(leaves, ys)
-    if not (isinstance(value, Tensor) and value.numel() == 1 and value.requires_grad):
-        raise ValueError("objective(xs, ys) must return a scalar computed from the xs it is given")
-    return list(torch.autograd.grad(value, leaves, materialize_grads=True))
+        if not (isinstance(value, Tensor) and value.numel() == 1 and value.requires_grad):
+            raise ValueError(
+                "objective(xs, ys) must return a scalar computed from the xs it is given"
+            )
+        return list(torch.autograd.grad(value, leaves, materialize_grads=True))
 
 
 def _moved(xs: list[Tensor], along: list[Tensor], alpha: float) -> list[Tensor]:

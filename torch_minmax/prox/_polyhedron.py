@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks as checks
+from .._tensors import in_double_on_cpu
 from .._types import Scalar
 from ._base import Constant, Operator
 
@@ -41,12 +42,12 @@ class Polyhedron(Operator):
             )
         if not point.isfinite().all():
             raise ValueError("Polyhedron got a point that is not finite; lower lr")
-        result: Tensor | None = point.detach().to("cpu", torch.float64).reshape(-1)
+        result: Tensor | None = in_double_on_cpu(point).reshape(-1)
         for _ in range(2):  # the second pass removes the rounding error of a long first move
             result = None if result is None else self._project(result)
         if result is None:
             raise RuntimeError("the QP solver found no point with Az ≤ b; loosen b a little")
-        return result.view(point.shape).to(point, copy=True)
+        return result.view(point.shape).to(point.dtype, copy=True).to(point.device)
 
     def _project(self, z: Tensor) -> Tensor | None:
         """The projection of z, or None if the set is empty."""

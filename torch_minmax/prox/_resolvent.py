@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._ambient import Neutral
 from .._tensors import flatten, unflatten
 from .._types import Resolvent
 from ._base import Constant
@@ -27,6 +28,10 @@ class _AffineResolvent:
         self._factored_for: tuple[float, torch.device, torch.dtype] | None = None
 
     def __call__(self, zs: list[Tensor], step: float) -> list[Tensor]:
+        with Neutral(grad=torch.is_grad_enabled()):
+            return self._solve(zs, step)
+
+    def _solve(self, zs: list[Tensor], step: float) -> list[Tensor]:
         z = flatten(zs)
         matrix = self._matrix.on(z)
         if len(matrix) != len(z):

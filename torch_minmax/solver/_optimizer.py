@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._ambient import Neutral
 from .._engine import checkpoint
 from .._engine.base import StagedOptimizer
-from .._engine.parameters import check_gradient
+from .._engine.method import Method
+from .._engine.parameters import check_finite, check_gradient
 from .._interop import scaler, wrappers
 from .._interop.sharding import whole
 from .._tensors import flatten, unflatten
@@ -45,8 +47,7 @@ class AutoExtraGradient(StagedOptimizer):
         True
     """
 
-    _method = "AutoExtraGradient"
-    _uniform = ("history",)
+    _method = Method("AutoExtraGradient", coupled=lambda group: True, uniform=("history",))
 
     def __init__(
         self, params: Params, *, history: int = 20, maximize: bool = False, prox: Prox | None = None
@@ -56,14 +57,14 @@ class AutoExtraGradient(StagedOptimizer):
     def _check_group(self, group: Group) -> None:
         check_player(group, "AutoExtraGradient")
 
-    def _couples_parameters(self) -> bool:
-        return True
-
     def _advance(self, stage: int, gradients: scaler.Unscaled) -> bool:
         raise RuntimeError("AutoExtraGradient chooses where to evaluate; call step(closure)")
 
-    @torch.no_grad()
     def _finish_iteration(self, closure: Closure) -> Any:
+        with self._neutral() as neutral:
+            return self._search(closure, neutral)
+
+    def _search(self, closure: Closure, neutral: Neutral) -> Any:
         self._check_all_parameters()
         wrappers.refuse_lightning_accumulation(closure)
         if scaler.is_active(self):
@@ -71,11 +72,13 @@ class AutoExtraGradient(StagedOptimizer):
         losses = []
 
         def call() -> Any:
-            with torch.enable_grad():
+            with neutral.paused(), torch.enable_grad():
                 losses.append(closure())
             for group in self.param_groups:
                 for param in group["params"]:
-                    check_gradient(self, group, param)
+                    check_gradient(self, param)
+                if group.get("check_finite"):
+                    check_finite(self, [p for p in group["params"] if p.grad is not None])
             return losses[-1]
 
         problem = Problem(self.param_groups, call)
@@ -118,7 +121,9 @@ class AutoExtraGradient(StagedOptimizer):
         values = {key: entries[0][key] for key in _KEYS if key in entries[0]}
         if "root" not in values:  # as version 0.1.0 stored it: one weight for each player
             roots = entries[0]["log_weights"].div(2).exp()
-            values["root"] = roots.repeat_interleave(torch.tensor(problem.sizes)).to(start)
+            values["root"] = roots.repeat_interleave(torch.tensor(problem.sizes, device="cpu")).to(
+                start
+            )
         return SearchState(**values)
 
     def _store(self, problem: Problem, search: SearchState) -> None:
@@ -132,7 +137,6 @@ class AutoExtraGradient(StagedOptimizer):
             entry[key] = value.clone() if isinstance(value, Tensor) and id(value) in seen else value
             seen.add(id(value))
 
-    @torch.no_grad()
     def _allocate(self, group: Group, param: Tensor) -> None:
         if not self.state:
             problem = Problem(self.param_groups, lambda: None)

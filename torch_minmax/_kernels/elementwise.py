@@ -1,0 +1,37 @@
+"""The elementwise proxes on a whole block, with launches that do not grow with its tensors."""
+
+import math
+from typing import cast
+
+from torch import Tensor
+
+from .._types import Prox, Scalar
+from ..prox import L1, Box, SquaredL2
+from ..prox._base import Operator
+from .vector import ShortVector, Vector
+
+
+def apply_to_block(prox: Prox | None, z: Vector, step: Scalar) -> None:
+    """z = prox(z, step), for a prox of which `is_elementwise` holds"""
+    if prox is None:
+        return
+    if len(z) == 1 or type(z) is ShortVector:
+        for part in z:
+            cast(Operator, prox)._apply_in_place(part, step)
+    elif isinstance(prox, Box):
+        if prox._least > -math.inf:
+            z.each.clamp_min_(z, prox._least)
+        if prox._most < math.inf:
+            z.each.clamp_max_(z, prox._most)
+    elif isinstance(prox, L1):
+        size, threshold = z.each.abs(z), z.cast(-prox.weight * step)
+        # Without `alpha`, torch takes a tensor for a number, and reads it back to the host.
+        z.each.add_(size, threshold, **({"alpha": 1} if isinstance(threshold, Tensor) else {}))
+        z.each.clamp_min_(size, 0.0)
+        z.each.sign_(z)
+        z.each.mul_(z, size)
+    else:
+        penalty = cast(SquaredL2, prox)
+        shrink = 1 + penalty.weight * step
+        z.each.div_(z, z.cast(shrink))
+        apply_to_block(penalty.within, z, step / shrink)
