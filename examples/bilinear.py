@@ -43,7 +43,9 @@ def path_of(method: str, evaluations: int, out: Path, game: str = "bilinear") ->
     objective, _, lr, _ = GAMES[game]
     optimizer = (METHODS | ADAMS)[method](players, lr=ADAM_LR if method in ADAMS else lr)
     path = [(0, x.item(), y.item())]
-    with SummaryWriter(str(out / method), purge_step=0) as writer:
+    for earlier in (out / method).glob("events.out.tfevents.*"):  # or the charts double back
+        earlier.unlink()
+    with SummaryWriter(str(out / method)) as writer:
         torch_minmax.ConvergenceMonitor(optimizer, writer, every=1)
         for count in range(1, evaluations + 1):
             optimizer.zero_grad()

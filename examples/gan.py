@@ -1,5 +1,6 @@
 """Train a GAN on real images with torch_minmax, and watch it converge in TensorBoard."""
 
+import math
 import sys
 from argparse import Namespace
 from typing import Any
@@ -9,7 +10,7 @@ from torch import Tensor
 
 import torch_minmax
 from extras import require
-from gan_parts import data, devices, files, losses, models, options
+from gan_parts import data, devices, files, health, limits, losses, models, options
 from gan_parts.batches import Batch
 from gan_parts.recipe import Recipe
 from gan_parts.runtime import Runtime
@@ -91,13 +92,15 @@ class Game:
 
 def train(flags: Namespace, game: Game, images: data.Images, settings: dict, saved: Any) -> None:
     """Run to the budget. Rank 0 reports and saves; `saved` is the checkpoint to go on from."""
-    from gan_parts.report import Report
+    from gan_parts import charts
+    from gan_parts.report import Report, is_due
 
-    parts = game.parts()
-    report = None
+    parts, budget, stages = game.parts(), settings["evaluations"], game.recipe.stages
+    report = scores = None
     if game.rank == 0:
         if saved is None:
             files.set_checkpoint_aside(flags.out)
+            charts.set_aside(flags.out)
         report = Report(game, images, settings, flags.out)
         parts.update(report.monitors)
     if saved is not None:
@@ -105,22 +108,41 @@ def train(flags: Namespace, game: Game, images: data.Images, settings: dict, sav
             part.load_state_dict(saved[name])
 
     def save() -> None:
+        states = {name: part.state_dict() for name, part in parts.items()}
+        health.check_state(game, states)
         if report is not None:
             report.flush()
             progress = {"settings": settings, "evaluations": game.evaluations}
-            states = {name: part.state_dict() for name, part in parts.items()}
             files.save_checkpoint(flags.out, {**progress, **states})
 
-    save()
-    while game.evaluations + game.recipe.stages <= settings["evaluations"]:
-        loss_g, loss_d = game.iterate()
-        if report is not None:
-            report.update(loss_g, loss_d)
-        if game.evaluations % flags.checkpoint_every < game.recipe.stages:
-            save()
-    save()
+    def score() -> dict[str, float] | None:
+        found = report and report.score()
+        health.require(not found or math.isfinite(found["distance"]), game.device)
+        return found
+
+    try:
+        save()
+        while game.evaluations + stages <= budget:
+            last_losses = game.iterate()
+            health.check_losses(game, last_losses)
+            if report is not None:
+                report.update(*last_losses)
+            if is_due(game.evaluations, budget, stages):
+                score()
+            if game.evaluations % flags.checkpoint_every < stages:
+                save()
+        save()
+        scores = score()
+    except health.Diverged:
+        pass
     if report is not None:
-        report.finish()
+        report.close(scores)
+        if scores is None:
+            raise SystemExit(
+                f"error: the run diverged by evaluation {game.evaluations}, and its numbers are "
+                f"not finite. The last good files are in {flags.out}; start again with a lower "
+                f"--lr than {game.recipe.lr:g}."
+            )
 
 
 def prepare(flags: Namespace) -> tuple[Game, data.Images, dict[str, Any], Any]:
@@ -130,24 +152,34 @@ def prepare(flags: Namespace) -> tuple[Game, data.Images, dict[str, Any], Any]:
         if getattr(flags, "amp", None) == "auto":
             flags.amp = "fp16" if device.type == "cuda" else "bf16"
         saved = files.load_checkpoint(flags.out) if flags.resume else None
-        settings = options.settings(vars(flags), saved and saved["settings"])
+        if flags.resume and saved is None:
+            print(f"There is no checkpoint in {flags.out}, so the run starts afresh.")
+        earlier = saved and saved["settings"]
+        settings = options.settings(vars(flags), earlier)
         with devices.first_rank_first():  # so that only one downloads
             source = settings["data"], settings["size"]
             images = (
                 data.load_again(*source, settings["data_checksum"]) if saved else data.load(*source)
             )
+        settings = options.settings(vars(flags), earlier, images.pixels.shape)
         settings["data_checksum"] = images.checksum
+        model = settings["model"], tuple(images.pixels.shape[1:]), settings["width"]
+        with torch.device("meta"):
+            weights = sum(p.nbytes for player in models.build(*model) for p in player.parameters())
+        # With their gradients, the optimizers' state, the average and a copy to sample from.
+        limits.check_memory(7 * weights, "the two networks", "lower --size or --width")
         flags.out.mkdir(parents=True, exist_ok=True)
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
 
     recipe = options.recipe(settings)
     torch.manual_seed(recipe.seed)
-    generator, discriminator = models.MODELS[settings["model"]](tuple(images.pixels.shape[1:]))
+    generator, discriminator = models.build(*model)
     game = Game(recipe, (generator.to(device), discriminator.to(device)), images.pixels)
     game.evaluations = saved["evaluations"] if saved else 0
     if game.rank == 0:
-        print(f"{len(images.pixels)} images, {recipe.method}, seed {recipe.seed}, on {device}")
+        choices = f"model {settings['model']}, {recipe.method}, seed {recipe.seed}"
+        print(f"{len(images.pixels)} images, {choices}, on {device}")
     return game, images, settings, saved
 
 

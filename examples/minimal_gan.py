@@ -21,27 +21,30 @@ def shifted(images: torch.Tensor) -> torch.Tensor:
 
 def main(steps: int, out: Path) -> None:
     torch.manual_seed(0)
-    digits = torch.tensor(mnist_data()[0], dtype=torch.float32).view(-1, 1, 28, 28) / 127.5 - 1
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    digits = torch.tensor(mnist_data()[0]).float().to(device).view(-1, 1, 28, 28) / 127.5 - 1
     generator = nn.Sequential(
         *(nn.Linear(32, 128), nn.BatchNorm1d(128), nn.ReLU()),
         *(nn.Linear(128, 1568), nn.BatchNorm1d(1568), nn.ReLU(), nn.Unflatten(1, (32, 7, 7))),
         *(nn.ConvTranspose2d(32, 16, 4, 2, 1), nn.BatchNorm2d(16), nn.ReLU()),
         *(nn.ConvTranspose2d(16, 1, 4, 2, 1), nn.Tanh()),
-    )
+    ).to(device)
     discriminator = nn.Sequential(
         *(nn.Conv2d(1, 16, 4, 2, 1), nn.LeakyReLU(0.2)),
         *(nn.Conv2d(16, 32, 4, 2, 1), nn.LeakyReLU(0.2), nn.Flatten()),
         *(nn.Linear(1568, 64), nn.LeakyReLU(0.2), nn.Linear(64, 1)),
-    )
+    ).to(device)
     opt_g = torch_minmax.OptimisticAdam(generator.parameters(), 2e-3, (0.3, 0.99), optimism=0.5)
     opt_d = torch_minmax.OptimisticAdam(discriminator.parameters(), 2e-3, (0.3, 0.99), optimism=0.5)
     average = torch_minmax.IterateAverage(opt_g, params=generator, power=10)
-    fixed_noise = torch.randn(100, 32)
+    fixed_noise = torch.randn(100, 32, device=device)
 
-    with SummaryWriter(str(out), purge_step=0) as writer:
+    for earlier in out.glob("events.out.tfevents.*"):  # whose charts would be drawn over
+        earlier.unlink()
+    with SummaryWriter(str(out)) as writer:
         for step in range(1, steps + 1):
             real = digits[torch.randint(len(digits), (32,))]
-            fake = generator(torch.randn(32, 32))
+            fake = generator(torch.randn(32, 32, device=device))
 
             real_score, fake_score = discriminator(shifted(torch.cat([real, fake]))).chunk(2)
             loss_d = softplus(-real_score).mean() + softplus(fake_score).mean()
@@ -56,7 +59,7 @@ def main(steps: int, out: Path) -> None:
 
             if step % 250 == 0 or step == steps:
                 averaged = average.copy_of(generator)
-                update_bn(torch.randn(8, 250, 32), averaged)  # statistics for these weights
+                update_bn(torch.randn(8, 250, 32), averaged, device)  # statistics for these weights
                 averaged.eval()
                 grid = make_grid(averaged(fixed_noise).detach() / 2 + 0.5, nrow=10)
                 writer.add_image("samples", grid, step)

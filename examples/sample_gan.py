@@ -1,30 +1,59 @@
 """Draw new images from the averaged generator that examples/gan.py saved."""
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
+from torch import Tensor, nn
 
 from extras import require
-from gan_parts import files
+from gan_parts import files, options
 from gan_parts.models import NOISE_SIZE
+
+BATCH = 64  # always whole, since a generator may normalise with its batch's statistics
+
+
+@torch.no_grad()
+def drawn(generator: nn.Module, count: int) -> Iterator[Tensor]:
+    """Images in [0, 1]."""
+    for start in range(0, count, BATCH):
+        images = generator(torch.randn(BATCH, NOISE_SIZE))[: count - start]
+        if not images.isfinite().all():
+            raise ValueError("the generator's run had diverged; train again with a lower --lr")
+        yield from images / 2 + 0.5
+
+
+def write_files(generator: nn.Module, count: int, folder: Path) -> None:
+    from tqdm import tqdm
+
+    paths = [folder / f"{index:06}.png" for index in range(count)]
+    if others := set(folder.glob("*.png")) - {path for path in paths if files.is_ours(path)}:
+        raise ValueError(f"--folder holds {min(others)}, which would be scored too; choose another")
+    for path, image in zip(tqdm(paths, delay=3), drawn(generator, count), strict=True):
+        files.save_picture(path, image, durable=False)
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("generator", nargs="?", type=Path, default=Path("runs/gan/generator.pt"))
-    parser.add_argument("--out", type=Path, help="a PNG file (default: new.png beside it)")
+    parser.add_argument("--count", type=options.count, default=64, help="(default: %(default)s)")
+    parser.add_argument("--seed", type=options.whole, help="of the noise (default: a new one)")
+    target = parser.add_mutually_exclusive_group()
+    target.add_argument("--out", type=Path, help="a PNG of them all (default: new.png beside it)")
+    target.add_argument("--folder", type=Path, help="for single PNG files, as FID tools read them")
     flags = parser.parse_args(arguments)
-    require("torchvision")
+    require("torchvision", "tqdm")
+    out = flags.folder or flags.out or flags.generator.with_name("new.png")
     try:
         generator = files.load_generator(flags.generator)
-    except ValueError as error:
+        torch.seed() if flags.seed is None else torch.manual_seed(flags.seed)
+        if flags.folder:
+            write_files(generator, flags.count, out)
+        else:
+            files.save_picture(out, torch.stack(list(drawn(generator, flags.count))))
+    except (ValueError, OSError) as error:
         raise SystemExit(f"error: {error}") from None
-    with torch.no_grad():
-        images = generator(torch.randn(64, NOISE_SIZE))  # in [-1, 1]
-    out = flags.out or flags.generator.with_name("new.png")
-    out.parent.mkdir(parents=True, exist_ok=True)
-    files.save_picture(out, images / 2 + 0.5)
     print(f"Samples: {out}")
 
 

@@ -5,6 +5,7 @@ from .averaging import IterateAverage
 from .gradients import backward
 from .lookahead import Lookahead
 from .monitor import ConvergenceMonitor
+from .multipliers import Multipliers
 from .optim._clairvoyant import ClairvoyantEG
 from .optim._extragradient import ExtraAdam, ExtraGradient
 from .optim._ogaprox import OGAProx
@@ -24,6 +25,7 @@ __all__ = [
     "ExtraGradient",
     "IterateAverage",
     "Lookahead",
+    "Multipliers",
     "OGAProx",
     "OptimisticAdam",
     "OptimisticGDA",

@@ -39,8 +39,7 @@ class Batch:
         Fakes get the same, so the generator does not learn it (Zhao et al. 2020).
         """
         if self._sources is not None:
-            sources = self._sources.expand(-1, images.shape[1], -1)
-            images = images.flatten(2).gather(2, sources).view(images.shape)
+            images = _taken(images.flatten(2), self._sources).reshape(images.shape)
         return images if self._kept is None else images * self._kept
 
     def _shifts(self, count: int, reach: int) -> Tensor:
@@ -54,3 +53,11 @@ class Batch:
         centres = torch.rand(2, count, 1, generator=self.random)
         rows, columns = ((torch.arange(self._side) + 0.5) / self._side - centres).abs() < share / 2
         return (rows[:, :, None] & columns[:, None]).unsqueeze(1)
+
+
+def _taken(pixels: Tensor, sources: Tensor) -> Tensor:
+    """`gather`, by an operator whose backward pass adds up in a fixed order on this device."""
+    if pixels.is_cpu:
+        return pixels.gather(2, sources.expand(-1, pixels.shape[1], -1))
+    rows = torch.arange(len(pixels), device=pixels.device)[:, None]
+    return pixels.transpose(1, 2)[rows, sources[:, 0]].transpose(1, 2)

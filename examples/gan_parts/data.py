@@ -1,24 +1,27 @@
 """Loads real images as a uint8 tensor of shape (count, channels, size, size)."""
 
-import gzip
-import math
-import struct
-import warnings
+import zipfile
 import zlib
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
+from warnings import warn
 
 import torch
 from torch import Tensor
 
 from extras import require
 
-from .pictures import DataError, files_in, read
+from . import arrays, listing, pictures
+from .limits import DataError, check_images
 
 TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
-IMAGE_SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 FOLDER_SIZE = 32
+# Older runs read only these, and their own samples too. The oldest followed no link to a folder,
+# and did not stretch deep images.
+TODAY, OLDER, OLDEST = range(3)
+OLDER_SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 
 
 class Images(NamedTuple):
@@ -31,23 +34,25 @@ class Images(NamedTuple):
 
 
 def load(
-    source: str, size: int | None = None, downloads: Path = Path("data"), *, plainly: bool = False
+    source: str, size: int | None = None, downloads: Path = Path("data"), *, reading: int = TODAY
 ) -> Images:
-    """`source` is "digits", a key of TORCHVISION, or a folder of IDX files or of images.
-
-    `plainly` reads a folder as the runs of checkpoint format 1 did: without following links to
-    folders, and without stretching deep images over their range.
-    """
-    name = source.lower().replace("cifar-10", "cifar10")
+    """`source` is "digits", a key of TORCHVISION, a .npy, or a folder or .zip of images or IDX."""
+    name, path = source.lower().replace("cifar-10", "cifar10"), Path(source).expanduser()
     if name == "digits":
         images = _digits()
     elif name in TORCHVISION:
         images = _torchvision(name, downloads)
+    elif path.is_file() and path.suffix.lower() == ".npy":
+        images = _npy(path, size)
     else:
-        images = _folder(Path(source).expanduser(), size or FOLDER_SIZE, plainly)
+        images = _files(path, size or FOLDER_SIZE, reading)
     if len(images.pixels) < 2:
-        raise DataError(f"--data {source} holds {len(images.pixels)} image; give at least 2")
-    return images._replace(pixels=_square(images.pixels, size))
+        found = "one image" if len(images.pixels) else "no image that can be read"
+        raise DataError(f"--data {source} holds {found}; give at least 2")
+    pixels = images.pixels
+    if pixels.shape[2:] != (_side(pixels.shape, size),) * 2:
+        pixels = _square(pixels.split(1024), pixels.shape, size)
+    return images._replace(pixels=pixels.contiguous())
 
 
 def load_again(source: str, size: int | None, checksum: int) -> Images:
@@ -57,14 +62,15 @@ def load_again(source: str, size: int | None, checksum: int) -> Images:
             raise DataError("--data holds other images than the checkpoint's; use another --out")
         return images
     except DataError:
-        with suppress(DataError):
-            if (images := load(source, size, plainly=True)).checksum == checksum:
-                warnings.warn(
-                    "this run began without the linked folders of --data, or without stretching "
-                    "its deep images, and goes on so; start a new run to use them in full",
-                    stacklevel=2,
-                )
-                return images
+        for reading in OLDER, OLDEST:
+            with suppress(DataError):
+                if (images := load(source, size, reading=reading)).checksum == checksum:
+                    warn(
+                        "this run began when less of --data was read, and goes on with those "
+                        "images; start a new run to use all of it",
+                        stacklevel=2,
+                    )
+                    return images
         raise
 
 
@@ -73,15 +79,28 @@ def as_float(pixels: Tensor) -> Tensor:
     return pixels if pixels.is_floating_point() else pixels.float().div_(127.5).sub_(1)
 
 
-def _square(pixels: Tensor, size: int | None) -> Tensor:
-    """Crop to the centre and resize. The models need a side that is a multiple of 4."""
-    height, width = pixels.shape[-2:]
-    side = min(height, width)
-    size = size or max(8, side // 4 * 4)
-    pixels = pixels.narrow(2, (height - side) // 2, side).narrow(3, (width - side) // 2, side)
-    if side != size:
-        pixels = torch.nn.functional.interpolate(pixels, size, mode="bilinear", antialias=True)
-    return pixels.contiguous()
+def _side(shape: tuple[int, ...], size: int | None) -> int:
+    """The models need a multiple of 4."""
+    return size or max(8, min(shape[2:]) // 4 * 4)
+
+
+def _square(chunks: Iterable[Tensor], shape: tuple[int, ...], size: int | None) -> Tensor:
+    """Crop to the centre and resize."""
+    count, channels, height, width = shape
+    side, size = min(height, width), _side(shape, size)
+    check_images(count, channels, size)
+    result, start = torch.empty(count, channels, size, size, dtype=torch.uint8), 0
+    for chunk in chunks:
+        chunk = chunk.narrow(2, (height - side) // 2, side).narrow(3, (width - side) // 2, side)
+        if side != size:
+            chunk = torch.nn.functional.interpolate(chunk, size, mode="bilinear", antialias=True)
+        result[start : (start := start + len(chunk))] = chunk
+    return result
+
+
+def _grey_if_so(pixels: Tensor) -> Tensor:
+    grey = all((chunk == chunk[:, :1]).all() for chunk in pixels.split(1024))
+    return pixels[:, :1] if grey else pixels
 
 
 def _digits() -> Images:
@@ -108,57 +127,39 @@ def _torchvision(name: str, downloads: Path) -> Images:
     return Images(pixels, torch.as_tensor(dataset.targets))
 
 
-def _folder(folder: Path, size: int, plainly: bool) -> Images:
-    if not folder.is_dir():
-        raise DataError(
-            f"--data {folder} is not a folder; give a folder or one of digits, "
-            + ", ".join(TORCHVISION)
-        )
+def _npy(path: Path, size: int | None) -> Images:
+    array = arrays.npy_array(path)
+    shape = len(array), 1 if array.shape[3] < 3 else 3, *array.shape[1:3]
+    return Images(_grey_if_so(_square(arrays.npy_chunks(array, path), shape, size)), None)
+
+
+def _files(path: Path, size: int, reading: int) -> Images:
     try:
-        files = files_in(folder, links=not plainly)
+        if path.is_dir():
+            return _listed(listing.in_folder(path, links=reading != OLDEST), size, reading)
+        if path.is_file() and path.suffix.lower() == ".zip":
+            with zipfile.ZipFile(path) as archive:
+                return _listed(listing.in_archive(archive), size, reading)
+    except zipfile.BadZipFile as error:
+        raise DataError(f"--data {path} is not a whole zip archive; get it again") from error
     except OSError as error:
         raise DataError(
             f"cannot list {error.filename} ({error.strerror}); make it readable"
         ) from error
-    idx = [path for path in files if "idx3" in path.name.lower()]
-    pictures = [path for path in files if path.suffix.lower() in IMAGE_SUFFIXES]
-    if idx := [path for path in idx if path not in pictures]:
-        return _idx_images(min(idx, key=lambda path: "train" not in path.name.lower()), files)
-    if not pictures:
-        raise DataError(
-            f"{folder} holds no *idx3* file and no image ({', '.join(sorted(IMAGE_SUFFIXES))})"
-        )
-    pixels = read(pictures, size, stretch=not plainly)
-    grey = bool((pixels == pixels[:, :1]).all())
-    return Images(pixels[:, :1] if grey else pixels, None)
+    raise DataError(
+        f"--data {path} is not a folder, a .zip or a .npy; give one of those, or digits, "
+        + ", ".join(TORCHVISION)
+    )
 
 
-def _idx_images(path: Path, files: list[Path]) -> Images:
-    pixels = _idx(path, dimensions=3).unsqueeze(1)
-    stem = path.name.lower().removesuffix(".gz").replace("images", "labels").replace("idx3", "idx1")
-    for other in files:
-        if other.parent == path.parent and other.name.lower().removesuffix(".gz") == stem:
-            labels = _idx(other, dimensions=1).long()
-            if len(labels) != len(pixels):
-                raise DataError(
-                    f"{other} has {len(labels)} labels for {len(pixels)} images; "
-                    "replace it, or remove it to train without labels"
-                )
-            return Images(pixels, labels)
-    return Images(pixels, None)
-
-
-def _idx(path: Path, dimensions: int) -> Tensor:
-    try:
-        raw = path.read_bytes()
-        if raw[:2] == b"\x1f\x8b":  # browsers unpack a download and keep its name, so look inside
-            raw = gzip.decompress(raw)
-        magic, *shape = struct.unpack_from(f">{1 + dimensions}I", raw)
-    except (OSError, EOFError, zlib.error, struct.error) as error:
-        raise DataError(f"cannot read {path} ({error}); download it again") from error
-    body = raw[4 * (1 + dimensions) :]
-    if magic != 0x800 + dimensions or not body or len(body) != math.prod(shape):
-        raise DataError(
-            f"{path} is not a whole IDX file of bytes in {dimensions} dimensions; download it again"
-        )
-    return torch.frombuffer(bytearray(body), dtype=torch.uint8).view(shape)
+def _listed(entries: list[listing.Entry], size: int, reading: int) -> Images:
+    usual = [entry for entry in entries if entry.path.suffix.lower() in OLDER_SUFFIXES]
+    named = (e for e in entries if "idx3" in e.path.name.lower() and not e.hidden)
+    if idx := [entry for entry in named if entry.path.suffix.lower() not in OLDER_SUFFIXES]:
+        chosen = min(idx, key=lambda entry: "train" not in entry.path.name.lower())
+        if others := len(idx) - 1 + len(usual):
+            print(f"Reading {chosen.path}, and skipping {others} other IDX or image files")
+        return Images(*arrays.idx_images(chosen, entries))
+    old = reading != TODAY
+    pixels = pictures.read(usual if old else entries, size, stretch=reading != OLDEST, own=old)
+    return Images(_grey_if_so(pixels), None)

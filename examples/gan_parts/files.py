@@ -1,37 +1,41 @@
 """A run's files. Each is replaced in one step, so a kill leaves the old one or the new one."""
 
+import itertools
 import json
 import math
 import os
 import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import torch
 from torch import Tensor, nn
 
-from .models import MODELS
+from .models import build
 
-CHECKPOINT = "checkpoint.pt"
+CHECKPOINT, GENERATOR = "checkpoint.pt", "generator.pt"
+SIGNATURE = "torch_minmax"  # in each picture, so that none is ever taken for data
 FORMAT_VERSION, GENERATOR_FORMAT_VERSION = 2, 1
-# Version 1 of the checkpoint lacks these settings. Only the first two had a say in its runs.
-_SETTINGS_OF_VERSION_1 = {"shift": 0, "cutout": 0.0, "clip": 0.5, "average_power": 10.0}
+# The settings that older checkpoints lack, as their runs had them.
+_OLDER_SETTINGS = {"shift": 0, "cutout": 0.0, "clip": 0.5, "average_power": 10.0, "width": None}
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    partial = path.with_name(f".{path.name}.partial")
+def replacing(path: Path, durable: bool = True) -> Iterator[IO[bytes]]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name.replace('tfevents', '')}.partial")  # no chart reads it
     with partial.open("wb") as file:
         yield file
-        file.flush()
-        os.fsync(file.fileno())
+        if durable:
+            file.flush()
+            os.fsync(file.fileno())
     partial.replace(path)
 
 
 def save_checkpoint(out: Path, contents: dict[str, Any]) -> None:
-    with _replacing(out / CHECKPOINT) as file:
+    with replacing(out / CHECKPOINT) as file:
         torch.save({"format_version": FORMAT_VERSION, **contents}, file)
 
 
@@ -55,12 +59,15 @@ def load_checkpoint(out: Path) -> dict[str, Any] | None:
     if not (out / CHECKPOINT).exists():
         return None
     contents = _read(out / CHECKPOINT, FORMAT_VERSION, "drop --resume to start again")
-    return {**contents, "settings": {**_SETTINGS_OF_VERSION_1, **contents["settings"]}}
+    return {**contents, "settings": {**_OLDER_SETTINGS, **contents["settings"]}}
 
 
-def save_generator(out: Path, generator: nn.Module, model: str, shape: tuple[int, ...]) -> None:
-    contents = {"model": model, "shape": shape, "weights": generator.state_dict()}
-    with _replacing(out / "generator.pt") as file:
+def save_generator(
+    out: Path, generator: nn.Module, settings: dict[str, Any], shape: tuple[int, ...]
+) -> None:
+    model = {"model": settings["model"], "width": settings["width"], "shape": shape}
+    contents = {**model, "weights": generator.state_dict()}
+    with replacing(out / GENERATOR) as file:
         torch.save({"format_version": GENERATOR_FORMAT_VERSION, **contents}, file)
 
 
@@ -70,7 +77,7 @@ def load_generator(path: Path) -> nn.Module:
     contents = _read(path, GENERATOR_FORMAT_VERSION, remedy)
     if "weights" not in contents:
         raise ValueError(f"{path} holds no generator; {remedy}")
-    generator, _ = MODELS[contents["model"]](contents["shape"])
+    generator, _ = build(contents["model"], contents["shape"], contents.get("width"))
     generator.load_state_dict(contents["weights"])
     return generator.eval()
 
@@ -78,19 +85,35 @@ def load_generator(path: Path) -> nn.Module:
 def set_checkpoint_aside(out: Path) -> None:
     """A forgotten --resume must not cost the earlier run."""
     if (out / CHECKPOINT).exists():
-        (out / CHECKPOINT).replace(out / "checkpoint.old.pt")
-        print(f"Starting afresh; the earlier checkpoint is now {out / 'checkpoint.old.pt'}.")
+        if (old := out / "checkpoint.old.pt").exists():
+            older = (out / f"checkpoint.old.{number}.pt" for number in itertools.count(1))
+            old.replace(next(path for path in older if not path.exists()))
+        (out / CHECKPOINT).replace(old)
+        print(f"Starting afresh; the earlier checkpoint is now {old}.")
 
 
 def save_metrics(out: Path, metrics: dict[str, Any]) -> None:
     """JSON has no infinity, so the score of a run that diverged is null."""
     finite = {key: None if value == math.inf else value for key, value in metrics.items()}
-    with _replacing(out / "metrics.json") as file:
+    with replacing(out / "metrics.json") as file:
         file.write(json.dumps(finite, indent=2).encode() + b"\n")
 
 
-def save_picture(path: Path, picture: Tensor) -> None:
-    from torchvision.utils import save_image
+def save_picture(path: Path, picture: Tensor, durable: bool = True) -> None:
+    """One image in [0, 1], or a batch as a grid."""
+    from PIL import Image, PngImagePlugin
+    from torchvision.utils import make_grid
 
-    with _replacing(path) as file:
-        save_image(picture, file, format="png")
+    levels = (make_grid(picture) * 255 + 0.5).clamp(0, 255).to("cpu", torch.uint8)
+    notes = PngImagePlugin.PngInfo()
+    notes.add_text("Software", SIGNATURE)
+    with replacing(path, durable) as file:
+        Image.fromarray(levels.permute(1, 2, 0).numpy()).save(file, "png", pnginfo=notes)
+
+
+def is_ours(path: Path) -> bool:
+    from PIL import Image
+
+    with suppress(OSError), Image.open(path) as image:
+        return image.info.get("Software") == SIGNATURE
+    return False

@@ -28,5 +28,5 @@ def gradient_penalty(
     """Pulls the slope toward 1 between real and generated images (Gulrajani et al. 2017)."""
     share = torch.rand(len(real), *[1] * (real.dim() - 1), generator=random).to(real)
     between = torch.lerp(real, fake.detach().to(real), share).requires_grad_()
-    (slope,) = torch.autograd.grad(discriminator(between).sum(), between, create_graph=True)
+    (slope,) = torch.autograd.grad(discriminator(between).mean(1).sum(), between, create_graph=True)
     return PENALTY_WEIGHT * (slope.flatten(1).norm(dim=1) - 1).square().mean()

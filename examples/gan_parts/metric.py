@@ -13,12 +13,13 @@ from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
+from tqdm import tqdm, trange
 
 from .data import Images, as_float
-from .models import NOISE_SIZE
+from .models import NOISE_SIZE, chunk_size
 
 SAMPLES = 5000
-BATCH = 250
+LARGEST = 32  # larger images are scaled down to this side, and a fifth as many are drawn
 TRAINING_STEPS = 400
 FLAWS = 3  # none, speckle, blur
 
@@ -40,17 +41,21 @@ class Frechet:
     """Scores generators against one data set."""
 
     def __init__(self, images: Images, device: torch.device) -> None:
-        random = torch.Generator().manual_seed(0)
+        random, size = torch.Generator().manual_seed(0), images.pixels.shape[-1]
+        samples, self._chunk = SAMPLES if size <= LARGEST else SAMPLES // 5, chunk_size(size)
+        images = images._replace(pixels=torch.cat(list(map(_small, images.pixels.split(256)))))
         self._features = {"frechet": _trained_features(images, device, random, flawed=False)}
-        self._noise = torch.randn(SAMPLES, NOISE_SIZE, generator=random).to(device)
-        chosen = torch.randperm(len(images.pixels), generator=random)[:SAMPLES]
+        self._noise = torch.randn(samples, NOISE_SIZE, generator=random).to(device)
+        chosen = torch.randperm(len(images.pixels), generator=random)[:samples]
         self._features["distance"] = _trained_features(images, device, random, flawed=True)
         self._real = self._rows(
-            as_float(images.pixels[part].to(device)) for part in chosen.split(BATCH)
+            as_float(images.pixels[part].to(device)) for part in chosen.split(self._chunk)
         )
 
     def __call__(self, generator: nn.Module) -> dict[str, float]:
-        return self.of_images(map(generator, self._noise.split(BATCH)))
+        return self.of_images(
+            map(generator, self._noise.tensor_split(max(1, len(self._noise) // self._chunk)))
+        )
 
     def of_images(self, batches: Iterable[Tensor]) -> dict[str, float]:
         rows = self._rows(batches)
@@ -58,8 +63,15 @@ class Frechet:
 
     @torch.no_grad()
     def _rows(self, batches: Iterable[Tensor]) -> dict[str, Tensor]:
-        parts = [[network(batch) for network in self._features.values()] for batch in batches]
+        seen = map(_small, tqdm(batches, "Scoring", leave=False, delay=3, unit="batch"))
+        parts = [[network(batch) for network in self._features.values()] for batch in seen]
         return dict(zip(self._features, map(torch.cat, zip(*parts, strict=True)), strict=True))
+
+
+def _small(images: Tensor) -> Tensor:
+    if images.shape[-1] <= LARGEST:
+        return images
+    return nn.functional.interpolate(images, LARGEST, mode="bilinear", antialias=True)
 
 
 def _with_flaws(batch: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -93,7 +105,7 @@ def _trained_features(
         classes = 4 if labels is None else int(labels.max()) + 1
         classifier = nn.Sequential(features, nn.Linear(64, classes + FLAWS * flawed)).to(device)
     optimizer = torch.optim.Adam(classifier.parameters(), lr=2e-3)
-    for _ in range(TRAINING_STEPS * (1 + flawed)):
+    for _ in trange(TRAINING_STEPS * (1 + flawed), desc="Classifier", leave=False, delay=3):
         rows = torch.randint(len(pixels), (64,), generator=random)
         batch = as_float(pixels[rows])
         if labels is None:

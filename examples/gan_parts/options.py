@@ -9,7 +9,7 @@ from typing import Any
 
 from .losses import LOSSES
 from .models import MODELS
-from .recipe import METHODS, Recipe
+from .recipe import METHODS, Recipe, for_photographs
 
 # What decides the weights. A resumed run takes these from its checkpoint.
 SETTINGS = {
@@ -17,6 +17,7 @@ SETTINGS = {
     "data": "digits",
     "size": None,
     "model": "conv",
+    "width": None,
     "evaluations": 3000,
 }
 
@@ -33,17 +34,19 @@ def _checked(kind: type, wanted: str, test: Callable[[Any], bool]) -> Callable[[
     return parse
 
 
+positive = _checked(float, "a number above 0", lambda value: value > 0)
+weight = _checked(float, "a number of at least 0", lambda value: value >= 0)
+decay = _checked(float, "at least 0 and below 1", lambda value: 0 <= value < 1)
+share = _checked(float, "above 0 and at most 1", lambda value: 0 < value <= 1)
+count = _checked(int, "a whole number above 0", lambda value: value > 0)
+whole = _checked(int, "a whole number of at least 0", lambda value: value >= 0)
+side = _checked(int, "a multiple of 4, at least 8", lambda value: value >= 8 and value % 4 == 0)
+
+
 def parser() -> argparse.ArgumentParser:
-    positive = _checked(float, "a number above 0", lambda value: value > 0)
-    weight = _checked(float, "a number of at least 0", lambda value: value >= 0)
-    decay = _checked(float, "at least 0 and below 1", lambda value: 0 <= value < 1)
-    share = _checked(float, "above 0 and at most 1", lambda value: 0 < value <= 1)
-    count = _checked(int, "a whole number above 0", lambda value: value > 0)
-    whole = _checked(int, "a whole number of at least 0", lambda value: value >= 0)
-    side = _checked(int, "a multiple of 4, at least 8", lambda value: value >= 8 and value % 4 == 0)
     result = argparse.ArgumentParser(
         description="Train a GAN on real images with torch_minmax.",
-        epilog="Each other --method has its own defaults; metrics.json lists what a run used.",
+        epilog="Other methods, and --model photo, have their own defaults; see metrics.json.",
     )
 
     def setting(flag: str, text: str, **details: Any) -> None:
@@ -51,9 +54,10 @@ def parser() -> argparse.ArgumentParser:
         shown = text if default is None else f"{text} (default: {default})"
         result.add_argument(f"--{flag}", help=shown, default=argparse.SUPPRESS, **details)
 
-    setting("data", "digits, mnist, fashion-mnist, cifar10, or a folder of IDX files or images")
+    setting("data", "digits, mnist, fashion-mnist, cifar10, a .npy, or a folder or .zip of images")
     setting("size", "side of the images (default: their own; 32 for image files)", type=side)
-    setting("model", "the two networks", choices=MODELS)
+    setting("model", "the two networks; photo for colour data", choices=MODELS)
+    setting("width", "their channels (default: 32 for photo, 128 for mlp, else 16)", type=count)
     setting("loss", "the game", choices=LOSSES)
     setting("method", "the optimizer; adam and gda are torch's Adam and SGD", choices=METHODS)
     setting("updates", "the players' turns", choices=("simultaneous", "alternating"))
@@ -89,14 +93,18 @@ def parser() -> argparse.ArgumentParser:
     return result
 
 
-def settings(given: dict[str, Any], saved: dict[str, Any] | None) -> dict[str, Any]:
-    """The flags that were given, over the checkpoint's settings or else over the defaults."""
+def settings(
+    given: dict[str, Any], saved: dict[str, Any] | None, shape: tuple[int, ...] = (0, 1)
+) -> dict[str, Any]:
+    """The flags that were given, over the checkpoint's settings or the defaults for this data."""
     chosen = {key: value for key, value in given.items() if key in SETTINGS}
     if saved is None:
         method = chosen.get("method", SETTINGS["method"])
         if chosen.get("batch_size") == 1:  # which the default model's BatchNorm cannot take
             chosen.setdefault("model", "mlp")
-        return _consistent({**SETTINGS, **METHODS[method], **chosen})
+        model = chosen.setdefault("model", "photo" if shape[1] == 3 else SETTINGS["model"])
+        own = for_photographs(method, shape[0]) if model == "photo" else {}
+        return _consistent({**SETTINGS, **METHODS[method], **own, **chosen})
     for key, value in chosen.items():
         if value != saved[key] and key not in ("evaluations", "data"):  # the data may have moved
             raise ValueError(
@@ -107,9 +115,9 @@ def settings(given: dict[str, Any], saved: dict[str, Any] | None) -> dict[str, A
 
 
 def _consistent(values: dict[str, Any]) -> dict[str, Any]:
-    if values["model"] == "conv" and values["batch_size"] == 1:
+    if values["model"] in ("conv", "photo") and values["batch_size"] == 1:
         raise ValueError(
-            "--model conv normalises over the batch; give a --batch-size of at least 2"
+            f"--model {values['model']} normalises over the batch; give a --batch-size of 2 or more"
         )
     if values["method"] == "ogaprox" and values["updates"] != "alternating":
         raise ValueError("--method ogaprox always alternates; drop --updates")

@@ -1,9 +1,9 @@
-"""Reads a folder of image files, whatever their size, colour mode and depth."""
+"""Reads image files, whatever their format, size, colour mode and depth, and accounts for each."""
 
-import warnings
+import io
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,92 +11,142 @@ from torch import Tensor
 
 from extras import require
 
+from .files import CHECKPOINT, GENERATOR, SIGNATURE
+from .limits import DataError, check_images
+from .listing import Entry, warn
+
 Range = tuple[float, float]
 SIXTEEN_BITS: Range = 0, 2**16
+# Pictures for which Pillow needs a plug-in, and whose loss is worth a warning.
+FOREIGN = {".arw", ".cr2", ".cr3", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".nef", ".svg"}
+MOST_WARNINGS = 20
 
 
-class DataError(ValueError):
-    """Data that cannot be used. The message names the file and the remedy."""
+def read(entries: list[Entry], size: int, stretch: bool = True, own: bool = False) -> Tensor:
+    """Bytes of shape (count, 3, size, size): upright, on a white ground, cropped to the centre.
 
+    `stretch` spreads deep images over their range. `own` takes this program's pictures too.
+    """
+    require("PIL", "tqdm")
+    from tqdm import tqdm
 
-def files_in(folder: Path, links: bool) -> list[Path]:
-    """All files that are not hidden. `links` follows linked folders; each is read once."""
-    files, pending, seen = [], [folder], set()
-    while pending:
-        current = pending.pop()
-        if current.resolve() in seen:
-            continue
-        seen.add(current.resolve())
-        for path in sorted(current.iterdir()):
-            if path.name.startswith(".") or (not links and path.is_symlink() and path.is_dir()):
-                continue
-            if path.is_dir():  # links last, so that a folder keeps its own name
-                pending.insert(0 if path.is_symlink() else len(pending), path)
-            elif path.is_file():
-                files.append(path)
-            elif path.is_symlink():
-                warnings.warn(f"{path} is a link to nothing, and is left out", stacklevel=2)
-    return sorted(files)
-
-
-def read(paths: list[Path], size: int, stretch: bool) -> Tensor:
-    """Bytes of shape (count, 3, size, size): upright, on a white ground, cropped to the centre."""
-    require("PIL")
-    ranges = _ranges(paths) if stretch else {"I": SIXTEEN_BITS}
-    return torch.stack([_picture(path, size, ranges) for path in paths])
+    survey = _Survey(entries, own)
+    found = list(filter(survey.is_picture, tqdm(entries, "Listing", delay=3, unit="file")))
+    check_images(len(found), 3, size)
+    ranges = survey.ranges() if stretch else {"I": SIXTEEN_BITS}
+    pixels, count = torch.empty(len(found), 3, size, size, dtype=torch.uint8), 0
+    for entry in tqdm(found, "Reading", delay=3, unit="file"):
+        with survey.reading(entry), _opened(entry) as image:
+            pixels[count] = _square(image, size, ranges)
+            count += 1
+    survey.report(count)
+    return pixels[:count]
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(entry: Entry) -> Iterator[Any]:
     from PIL import Image
 
-    try:
-        with Image.open(path) as image:
+    with entry.open() as file:
+        # Pillow seeks, and in an archive each seek backward unpacks the file anew.
+        source = file if isinstance(file, io.BufferedReader) else io.BytesIO(file.read())
+        with Image.open(source) as image:
             yield image
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise DataError(f"cannot read the image {path} ({error}); repair or remove it") from error
 
 
-def _ranges(paths: list[Path]) -> dict[str, Range]:
-    """Black and white for the modes "I" and "F", whose files do not say what they use.
+class _Survey:
+    """Sorts the files by their contents, and finds the range of the deep ones."""
 
-    One range serves the whole folder, so that a dark image stays darker than a bright one.
-    """
-    import numpy
+    def __init__(self, entries: list[Entry], own: bool) -> None:
+        from PIL import Image
 
-    ranges: dict[str, Range] = {}
-    colour: dict[Path, int] = {}
-    for path in paths:
-        with _opened(path) as image:
-            if (kind := image.mode[0]) in "IF":
-                values = numpy.asarray(image)
-                if not numpy.isfinite(values).all():
-                    raise ValueError("it holds NaN or infinity")
-                low, high = ranges.get(kind, (numpy.inf, -numpy.inf))
-                ranges[kind] = min(low, float(values.min())), max(high, float(values.max()))
-            elif any("RGB" in str(tile[3]) and ";16" in str(tile[3]) for tile in image.tile):
-                colour[path] = numpy.asarray(image)[..., :3].max()
-    if colour and max(colour.values()) < 64:  # Pillow keeps only their high bytes
-        raise DataError(
-            f"{next(iter(colour))} is a 16-bit colour image that uses 14 bits or fewer, which "
-            "would lose its contrast; convert such images to 8 bits"
-        )
-    low, high = ranges.get("I", (0, 0))
-    if low >= 0 and 2**14 <= high < 2**16:
-        ranges["I"] = SIXTEEN_BITS
-    return {k: (low, high) if low < high else (0, high or 1) for k, (low, high) in ranges.items()}
+        readable = {s for s, kind in Image.registered_extensions().items() if kind in Image.OPEN}
+        self._suffixes, self._own = readable | FOREIGN, own
+        self._runs = {e.path.parent for e in entries if e.path.name in (CHECKPOINT, GENERATOR)}
+        self._notes: dict[str, list[str]] = defaultdict(list)
+        self._ranges: dict[str, Range] = {}
+        self._deep_colour: dict[str, int] = {}
+
+    @contextmanager
+    def reading(self, entry: Entry) -> Iterator[None]:
+        from PIL import UnidentifiedImageError
+
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:  # each decoder has errors of its own
+            unknown = isinstance(error, UnidentifiedImageError)
+            if unknown and entry.path.suffix.lower() not in self._suffixes:
+                self._notes["not images"].append(entry.path.name)
+                return
+            self._notes["unreadable"].append(entry.path.name)
+            if len(self._notes["unreadable"]) <= MOST_WARNINGS:
+                cause = "damaged, or in a format that Pillow lacks" if unknown else error
+                warn(f"skipping {entry.path} ({cause})")
+
+    def is_picture(self, entry: Entry) -> bool:
+        path = entry.path
+        if entry.hidden:
+            self._notes["hidden"].append(path.name)
+            return False
+        with self.reading(entry), _opened(entry) as image:
+            unsigned = path.parent in self._runs and path.name in ("samples.png", "new.png")
+            if not self._own and (unsigned or image.info.get("Software") == SIGNATURE):
+                self._notes["drawn by this program"].append(path.name)
+                return False
+            self._measure(image, str(path))
+            if getattr(image, "is_animated", False) and image.format != "MPO":
+                warn(f"{path} has several frames, and only the first is used")
+            return True
+        return False
+
+    def _measure(self, image: Any, name: str) -> None:
+        import numpy
+
+        if (kind := image.mode[0]) in "IF":
+            values = numpy.asarray(image)
+            if not numpy.isfinite(values).all():
+                raise ValueError("it holds NaN or infinity")
+            low, high = self._ranges.get(kind, (numpy.inf, -numpy.inf))
+            self._ranges[kind] = min(low, float(values.min())), max(high, float(values.max()))
+        elif any("RGB" in str(tile[3]) and ";16" in str(tile[3]) for tile in image.tile):
+            self._deep_colour[name] = numpy.asarray(image)[..., :3].max()
+
+    def ranges(self) -> dict[str, Range]:
+        """Black and white for the modes "I" and "F", whose files do not say what they use.
+
+        One range serves all files, so that a dark image stays darker than a bright one.
+        """
+        if self._deep_colour and max(self._deep_colour.values()) < 64:  # Pillow keeps the high byte
+            raise DataError(
+                f"{next(iter(self._deep_colour))} is a 16-bit colour image that uses 14 bits or "
+                "fewer, which would lose its contrast; convert such images to 8 bits"
+            )
+        ranges = dict(self._ranges)
+        low, high = ranges.get("I", (0, 0))
+        if low >= 0 and 2**14 <= high < 2**16:
+            ranges["I"] = SIXTEEN_BITS
+        return {k: (a, b) if a < b else (0, b or 1) for k, (a, b) in ranges.items()}
+
+    def report(self, count: int) -> None:
+        kinds = [
+            f"{len(names)} {kind} ({', '.join(names[:3])}{', …' * (len(names) > 3)})"
+            for kind, names in self._notes.items()
+        ]
+        skipped = sum(map(len, self._notes.values()))
+        print(f"Read {count} images, skipped {skipped} files{': ' * bool(kinds)}{'; '.join(kinds)}")
 
 
-def _picture(path: Path, size: int, ranges: dict[str, Range]) -> Tensor:
+def _square(opened: Any, size: int, ranges: dict[str, Range]) -> Tensor:
     import numpy
     from PIL import Image, ImageOps
 
-    with _opened(path) as opened:
-        image = ImageOps.exif_transpose(opened)
-        if image.mode[0] in ranges:  # which convert() would clip
-            low, high = ranges[image.mode[0]]
-            levels = (numpy.asarray(image, float) - low) / (high - low) * 256
-            image = Image.fromarray(levels.clip(0, 255).astype(numpy.uint8))
-        image = ImageOps.fit(image.convert("RGBA"), (size, size), Image.Resampling.LANCZOS)
+    image = ImageOps.exif_transpose(opened)
+    if image.mode[0] in ranges:  # which convert() would clip
+        low, high = ranges[image.mode[0]]
+        levels = (numpy.asarray(image, float) - low) / (high - low) * 256
+        image = Image.fromarray(levels.clip(0, 255).astype(numpy.uint8))
+    image = ImageOps.fit(image.convert("RGBA"), (size, size), Image.Resampling.LANCZOS)
     image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image).convert("RGB")
     return torch.from_numpy(numpy.array(image)).permute(2, 0, 1)

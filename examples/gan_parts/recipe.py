@@ -20,11 +20,26 @@ METHODS: dict[str, dict[str, object]] = {
     "extra-gradient": {**_PLAIN_IN_STAGES, "lr": 0.06, "lr_ratio": 0.0625, "update_scale": 8.0},
     "clairvoyant-eg": {**_PLAIN_IN_STAGES, "lr": 0.1, "lr_ratio": 0.3},
     "extra-adam": {"updates": "simultaneous", "lr_ratio": 4.0, "beta1": 0.5, "beta2": 0.9},
-    "optimistic-gda": _PLAIN,
+    "optimistic-gda": {**_PLAIN, "lr": 0.1},
     "ogaprox": _PLAIN,
     "adam": {"lr": 4e-3, "beta1": 0.0},
-    "gda": {**_PLAIN, "lr": 0.4, "lr_ratio": 0.125},
+    "gda": {**_PLAIN, "lr_ratio": 0.125},
 }
+# What --model photo changes in them.
+PHOTO = {"loss": "hinge", "batch_size": 16, "evaluations": 16000}
+PHOTO_METHODS: dict[str, dict[str, object]] = {
+    "optimistic-adam": {"lr": 1e-3},
+    "adam": {"lr": 1e-3, "beta1": 0.5},
+    "extra-adam": {"lr": 5e-4, "lr_ratio": 2.0},
+    "extra-gradient": {"lr": 0.005, "lr_ratio": 0.5},
+}
+PLAIN_ON_PHOTOS = {"lr": 0.02, "lr_ratio": 0.5}
+MANY_IMAGES = 10_000  # which the discriminator does not memorise, so that augmenting only slows it
+
+
+def for_photographs(method: str, images: int) -> dict[str, object]:
+    plain = {"shift": 0, "cutout": 0.0} if images >= MANY_IMAGES else {}
+    return {**PHOTO, **plain, **PHOTO_METHODS.get(method, PLAIN_ON_PHOTOS)}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What a run shows: the progress bar, TensorBoard, samples.png, metrics.json, generator.pt."""
 
 import copy
+import functools
 import math
 import shlex
 import shutil
@@ -16,21 +17,29 @@ from tqdm import tqdm
 
 from torch_minmax import ConvergenceMonitor
 
-from . import files
+from . import charts, files, health, pretrained
 from .data import Images
 from .metric import Frechet
-from .models import NOISE_SIZE, for_sampling
+from .models import NOISE_SIZE, chunk_size, for_sampling
 
+SAMPLER = Path(__file__).resolve().parents[1] / "sample_gan.py"
 LOSS_EVERY = 20
 SCORES_PER_RUN = 6
 
 
 @torch.no_grad()
-def sample_grid(generator: nn.Module) -> Tensor:
+def sample_grid(generator: nn.Module, size: int = 32) -> Tensor:
     """100 images, always from the same noise."""
     noise = torch.randn(100, NOISE_SIZE, generator=torch.Generator().manual_seed(0))
-    images = generator(noise.to(next(generator.parameters()).device))
+    parts = noise.to(next(generator.parameters()).device).tensor_split(100 // chunk_size(size) or 1)
+    images = torch.cat(list(map(generator, parts)))
     return make_grid(images.nan_to_num().cpu() / 2 + 0.5, nrow=10)
+
+
+def is_due(evaluations: int, budget: int, stages: int) -> bool:
+    """Whether to score the run now, before its end."""
+    every = max(200, budget // SCORES_PER_RUN) // stages
+    return evaluations // stages % every == 0 and budget - evaluations >= every * stages // 2
 
 
 class Report:
@@ -39,9 +48,13 @@ class Report:
     def __init__(self, game: Any, images: Images, settings: dict[str, Any], out: Path) -> None:
         self._game, self._settings, self._out = game, settings, out
         self._shape = tuple(images.pixels.shape[1:])
-        self._frechet = Frechet(images, game.device)
-        # Charts from beyond the checkpoint, or from an earlier run in this folder, are hidden.
-        self._writer = SummaryWriter(str(out), purge_step=self._iteration() + 1, flush_secs=10)
+        # These are made for the first score, so that training starts at once.
+        self._frechet = functools.cache(lambda: Frechet(images, game.device))
+        self._pretrained = functools.cache(
+            lambda: pretrained.if_available(images.pixels, game.device)
+        )
+        charts.cut_after(out, self._iteration())
+        self._writer = SummaryWriter(str(out), flush_secs=10)
         names = ("generator", "discriminator") if len(game.optimizers) == 2 else ("",)
         self.monitors = {
             f"monitor_{name}": ConvergenceMonitor(optimizer, self._writer, name=name)
@@ -51,9 +64,6 @@ class Report:
         self._charts = f"Charts:  {shlex.join([viewer, '--logdir', str(out)])}"
         print(self._charts, flush=True)
         self._bar = tqdm(total=settings["evaluations"], initial=game.evaluations, unit="eval")
-        self._score_every = (
-            max(200, settings["evaluations"] // SCORES_PER_RUN) // game.recipe.stages
-        )
 
     def _iteration(self) -> int:
         return int(self._game.evaluations // self._game.recipe.stages)
@@ -64,42 +74,51 @@ class Report:
         if iteration % LOSS_EVERY == 0:
             self._writer.add_scalar("loss/generator", loss_g.item(), iteration)
             self._writer.add_scalar("loss/discriminator", loss_d.item(), iteration)
-        if iteration % self._score_every == 0 and self._game.evaluations < self._bar.total:
-            self._score()
 
-    def _score(self) -> tuple[dict[str, float], Tensor]:
+    def score(self) -> dict[str, float]:
         game, iteration = self._game, self._iteration()
         average, last = game.average.copy_of(game.generator), copy.deepcopy(game.generator)
         scores = {}
         for name, suffix, generator in ("last", "_last", last), ("averaged", "", average):
-            grid = sample_grid(for_sampling(generator))
+            grid = sample_grid(for_sampling(generator, self._shape[-1]), self._shape[-1])
             self._writer.add_image(f"samples/{name}", grid, iteration)
-            for key, value in self._frechet(generator).items():
+            for key, value in self._frechet()(generator).items():
                 scores[key + suffix] = value
                 self._writer.add_scalar(f"{key}/{name}", value, iteration)
+        if (network := self._pretrained()) is not None:
+            scores.update(pretrained=network(average), pretrained_real=network.real)
+            self._writer.add_scalar("pretrained/averaged", scores["pretrained"], iteration)
+            self._writer.add_scalar("pretrained/real", network.real, iteration)
         # TensorBoard sorts its charts by name, so these come first.
+        headline = "distance" if network is None else "pretrained"
         self._writer.add_scalar("0_progress/distance", scores["distance"], iteration)
+        if network is not None:
+            self._writer.add_scalar("0_progress/pretrained", scores["pretrained"], iteration)
         self._writer.add_image("0_progress/samples", grid, iteration)
-        self._bar.set_postfix(distance=f"{scores['distance']:.1f}")
-        files.save_generator(self._out, average, self._settings["model"], self._shape)
-        return scores, grid
+        self._bar.set_postfix({headline: f"{scores[headline]:.1f}"})
+        if math.isfinite(scores["distance"]) and health.is_finite(average.state_dict()):
+            files.save_generator(self._out, average, self._settings, self._shape)
+            files.save_picture(self._out / "samples.png", grid)
+        return scores
 
     def flush(self) -> None:
         self._writer.flush()
 
-    def finish(self) -> None:
-        scores, grid = self._score()
-        note = "Frechet distances in small classifiers' features; not the Inception FID"
+    def close(self, scores: dict[str, float] | None) -> None:
+        """Write the last scores, or None for a run that diverged."""
+        keys = ["frechet_last", "distance_last", "frechet", "distance"]
+        lost = dict.fromkeys(keys + ["pretrained"] * (self._shape[0] == 3))
+        note = "Frechet distances in classifiers' features; not the Inception FID"
         done = {"evaluations": self._game.evaluations, "metric": note}
-        files.save_picture(self._out / "samples.png", grid)
-        files.save_metrics(self._out, {**scores, **self._settings, **done})
+        files.save_metrics(self._out, {**(scores or lost), **self._settings, **done})
         self._bar.close()
         self._writer.close()
-        print(
-            f"Fréchet distance (not the Inception FID): {scores['distance']:.1f} averaged, "
-            f"{scores['distance_last']:.1f} last."
-        )
-        if math.inf in scores.values():
-            print("The run diverged. Start it again with a lower --lr.", file=sys.stderr)
-        more = shlex.join(["python", "examples/sample_gan.py", str(self._out / "generator.pt")])
+        if scores is None:
+            return
+        found = f"{scores['distance']:.1f} averaged, {scores['distance_last']:.1f} last"
+        if "pretrained" in scores:
+            real = f"real images score {scores['pretrained_real']:.1f}"
+            found = f"{scores['pretrained']:.1f} in a pretrained network, where {real}"
+        more = shlex.join([sys.executable, str(SAMPLER), str(self._out / files.GENERATOR)])
+        print(f"Fréchet distance (not the Inception FID): {found}.")
         print(f"Samples: {self._out / 'samples.png'}\nMore:    {more}\n{self._charts}")

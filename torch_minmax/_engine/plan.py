@@ -93,7 +93,7 @@ class Plan:
         blocks = []
         for layout, scratch in self._blocks:
             block = ParameterBlock(operands.select(layout), scratch, layout.dense)
-            geometry = self._geometry(prox, block, sharding.map_whole)
+            geometry = self._geometry(prox, block.owners, sharding.map_whole)
             blocks.append(Bound(block, direction, geometry, counters.pop(block.device, [])))
             blocks[-1].run(rule)
         for kernel, part in passes:

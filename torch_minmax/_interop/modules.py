@@ -1,14 +1,17 @@
-"""Copies modules that hold computed tensors, such as the weight under the old `weight_norm`."""
+"""What torch does to modules: copying, casting, saving and loading them."""
 
 import copy
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 from torch.overrides import TorchFunctionMode
+
+from .._tensors import working_dtype
 
 _Module = TypeVar("_Module", bound=nn.Module)
 
@@ -35,3 +38,35 @@ def deep_copy(module: _Module) -> _Module:
             elif isinstance(hook, WeightNorm | BasePruningMethod):
                 hook(layer, ())
     return result
+
+
+class StatefulModule(nn.Module):
+    """A module whose buffers stay in float32 or wider, and whose saved state has a format version.
+
+    The version is a tensor entry: `safetensors` drops torch's own, and takes nothing else.
+    """
+
+    format_version = 1
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "StatefulModule":
+        def never_narrow(tensor: Tensor) -> Tensor:
+            cast = fn(tensor)
+            wide = working_dtype(cast.dtype)
+            return cast if cast.dtype == wide else tensor.to(cast.device, wide)
+
+        return super()._apply(never_narrow, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + "format_version"] = torch.tensor(self.format_version, device="cpu")
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        found = state_dict.pop(prefix + "format_version", self.format_version)
+        if not getattr(found, "is_meta", False) and round(float(found)) != self.format_version:
+            raise ValueError(
+                f"state_dict has {prefix}format_version {int(found)} and this release reads "
+                f"{self.format_version}; upgrade torch_minmax"
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -6,11 +6,14 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.utils.module_tracker import ModuleTracker
 
 from .scaler import gradients
 from .sharding import norm
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_LIBRARY = torch.library.Library("torch_minmax", "FRAGMENT")
+_TRACKER = ModuleTracker()
 
 
 def eager(function: _Function) -> _Function:
@@ -23,6 +26,35 @@ def eager(function: _Function) -> _Function:
 set_grad_enabled: Callable[[bool], object] = getattr(
     torch._C, "_set_grad_enabled", torch.set_grad_enabled
 )
+
+
+def checked_at_run_time(check: Callable[[Tensor, int], None]) -> Callable[[Tensor, int], Tensor]:
+    """`check`, which then returns its tensor. The compiler would run a plain one only as it traces.
+
+    Compiled code calls an operator in its place, which stays as long as its result is used.
+    """
+
+    def copying(tensor: Tensor, number: int) -> Tensor:
+        check(tensor, number)
+        return tensor.clone()
+
+    name = check.__name__.strip("_")
+    _LIBRARY.define(f"{name}(Tensor tensor, SymInt number) -> Tensor")
+    _LIBRARY.impl(name, copying, "CompositeExplicitAutograd")
+    _LIBRARY.impl(name, lambda tensor, _: torch.empty_like(tensor), "Meta")
+    operator: Callable[[Tensor, int], Tensor] = getattr(torch.ops.torch_minmax, name).default
+
+    def checked(tensor: Tensor, number: int) -> Tensor:
+        if torch.compiler.is_compiling():
+            return operator(tensor, number)
+        check(tensor, number)
+        return tensor
+
+    return checked
+
+
+def is_in_backward() -> bool:
+    return bool(_TRACKER.is_bw)
 
 
 def is_state_request(optimizer: Optimizer, kwargs: dict[str, Any]) -> bool:

@@ -158,7 +158,7 @@ def _agrees(
     twin = probe._replace(columns=[[column[0].clone()] for column in probe.columns])
     launch(kernel, prox, probe)
     block = ParameterBlock(twin, Scratch({}), dense=True)
-    rule(block, direction(block), geometry_of(prox)(prox, block, no_whole_tensors))
+    rule(block, direction(block), geometry_of(prox)(prox, [], no_whole_tensors))
     block.finish()
     for (found,), (expected,) in zip(probe.columns, twin.columns, strict=True):
         slack = max(1e-4, 4 * torch.finfo(found.dtype).eps)

@@ -29,8 +29,8 @@ class Euclidean:
     # The buffers of a second point that goes wherever someone else moves the parameters.
     center_buffers: ClassVar[tuple[str, str]] = ("center", WRITTEN)
 
-    def __init__(self, prox: Any, block: ParameterBlock, map_whole: MapWhole) -> None:
-        self.prox, self._block, self._map_whole = prox, block, map_whole
+    def __init__(self, prox: Any, owners: list[Tensor], map_whole: MapWhole) -> None:
+        self.prox, self._owners, self._map_whole = prox, owners, map_whole
         self._elementwise = is_elementwise(prox)
 
     def to_mirror(self, z: Vector) -> None:
@@ -51,12 +51,11 @@ class Euclidean:
         """z = M(origin, d, lr), where origin is z unless it is given"""
         self.mirror_step(z, d, lr, origin)
 
-    def center(self) -> Vector:
+    def center(self, block: ParameterBlock) -> Vector:
         """The second point, in mirror coordinates; at first the block's point, which this uses up.
 
         It is shifted by as much as the point was since the last stage.
         """
-        block = self._block
         center, written = (block.state[name] for name in self.center_buffers)
         if block.saved is not True:
             first = 1 - block.saved
@@ -64,13 +63,12 @@ class Euclidean:
             start = block.scratch.copy("start", block.point)
             self.to_mirror(start)
             center.assign(start, when=first)
-        self._shift(center, written, block.point)
+        self._shift(center, written, block)
         return center
 
-    def _shift(self, center: Vector, old: Vector, new: Vector) -> None:
-        new.add(
-            old if old[0].dtype == new[0].dtype else self._block.scratch.copy("start", old), -1.0
-        )
+    def _shift(self, center: Vector, old: Vector, block: ParameterBlock) -> None:
+        new = block.point
+        new.add(old if old[0].dtype == new[0].dtype else block.scratch.copy("start", old), -1.0)
         center.add(new, 1.0)
 
 
@@ -81,7 +79,7 @@ class Proximal(Euclidean):
         if self._elementwise:
             apply_to_block(self.prox, z, lr)
             return
-        for part, owner in zip(z, self._block.owners, strict=True):
+        for part, owner in zip(z, self._owners, strict=True):
             self._map_whole(part, owner, lambda t: apply_prox(self.prox, t.to(owner.dtype), lr))  # noqa: B023
 
 
@@ -94,7 +92,7 @@ class Entropic(Euclidean):
         z.each.log_(z)
 
     def settle(self, z: Vector, lr: Scalar) -> None:
-        for part, owner in zip(z, self._block.owners, strict=True):
+        for part, owner in zip(z, self._owners, strict=True):
             self._map_whole(part, owner, lambda logits: logits.log_softmax(self.prox.dim))
 
     def from_mirror(self, z: Vector) -> None:
@@ -107,8 +105,8 @@ class Entropic(Euclidean):
         self.mirror_step(z, d, lr)
         self.from_mirror(z)
 
-    def _shift(self, center: Vector, old: Vector, new: Vector) -> None:
-        for logits, before, after in zip(center, old, new, strict=True):
+    def _shift(self, center: Vector, old: Vector, block: ParameterBlock) -> None:
+        for logits, before, after in zip(center, old, block.point, strict=True):
             # A weight that had underflowed tells nothing of its distance from the center.
             known = before >= torch.finfo(before.dtype).tiny
             lead = torch.where(known, logits - before.to(logits.dtype).log(), 0.0)

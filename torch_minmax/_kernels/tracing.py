@@ -75,7 +75,7 @@ def build(
         operands = Operands(part.group, part.names, [[c] for c in copies], [], [], [flag], scale)
         block = _TracedBlock(operands, read)
         inputs = [read(f"prox {index}") for index in range(len(numbers_of(prox)))]
-        geometry = geometry_of(prox)(_with_numbers(prox, inputs), block, no_whole_tensors)
+        geometry = geometry_of(prox)(_with_numbers(prox, inputs), [], no_whole_tensors)
         rule(block, direction(block), geometry)
         block.finish()
         for tensor, changed in zip(tensors, copies, strict=True):

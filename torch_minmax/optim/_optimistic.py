@@ -38,7 +38,7 @@ def advance_center(
 def _constrained(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
     """ẑ⁺ = M(ẑ, d, η), z⁺ = M(ẑ⁺, d, ωη). The first step is ẑ⁺ = z, z⁺ = M(z, d, η)."""
     z, d, omega = block.point, d.reusable(), block.number("optimism")
-    center = geometry.center()
+    center = geometry.center(block)
     if block.saved is True:
         advance_center(center, z, d, block.lr, omega, geometry)
         return

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._ambient import Neutral, without_autocast
 from .._tensors import in_double_on_cpu, working_dtype
-from .._types import Scalar
+from .._types import Prox, Scalar
 
 # With a step this much shorter than usual, a prox enforces constraints and ignores penalties.
 VANISHING_STEP = 1e-20
@@ -45,6 +45,10 @@ class Operator:
         The step may be a tensor of the point's shape that is constant along these.
         """
         return None
+
+    def _at(self, whole: Tensor, rows: Tensor) -> Prox:
+        """This operator on these rows of a vector, if it couples no entries."""
+        return self
 
     def __repr__(self) -> str:
         shown = (f"{key}={value!r}" for key, value in vars(self).items() if key[0] != "_")

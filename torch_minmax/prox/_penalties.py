@@ -59,6 +59,11 @@ class SquaredL2(_Penalty):
     def _coupled_dims(self) -> tuple[int, ...] | None:
         return coupled_dims(self.within)
 
+    def _at(self, whole: Tensor, rows: Tensor) -> Prox:
+        if self._elementwise or not isinstance(self.within, Operator):
+            return self
+        return SquaredL2(self.weight, self.within._at(whole, rows))
+
     def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
         shrink = 1 + self.weight * step
         point.div_(shrink)

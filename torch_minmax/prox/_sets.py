@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks as checks
-from .._types import Scalar
+from .._types import Prox, Scalar
 from ._base import Constant, Operator, check_dim, safe_norm
 
 
@@ -51,6 +51,12 @@ class Box(Operator):
         if self._elementwise:
             return point.clamp_(self._least, self._most)
         return point.clamp_(self._low.spread(point), self._high.spread(point))
+
+    def _at(self, whole: Tensor, rows: Tensor) -> Prox:
+        if self._elementwise:
+            return self
+        low, high = self._low.spread(whole)[rows], self._high.spread(whole)[rows]
+        return lambda point, step: point.clamp(low, high)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(low={self._low}, high={self._high})"
