@@ -12,8 +12,9 @@ import torch.distributed.checkpoint as dcp
 import torch_minmax as tm
 from cases import ALL, EACH, OTHERS, VARIED, Accompanied, Game, assert_near, over
 from docs import ROOT
+from gan_parts import files
 from gan_runs import PIXELS, idx_bytes, quick_main, saved
-from small_saddles import Auto
+from small_saddles import A, Auto, bilinear
 
 FOLDER = ROOT / "tests/formats"
 STORED = [case for case in EACH if case not in OTHERS] + [VARIED[0], VARIED[3], VARIED[6]]
@@ -47,15 +48,27 @@ def test_auto_extragradient(version_1):
     assert_near(resumed.run(5).parameters(), Auto().run(14).parameters())
 
 
-def test_the_gan_examples_checkpoint(tmp_path):
+@pytest.fixture(scope="module")
+def gan_outcomes():
+    """What the release of format 2 itself made of the stored files."""
+    return torch.load(FOLDER / "gan-outcomes-2.pt", weights_only=True)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_gan_examples_checkpoint(tmp_path, gan_outcomes, version):
     (tmp_path / "images-idx3").write_bytes(idx_bytes(PIXELS))
-    shutil.copy(FOLDER / "gan-1.pt", tmp_path / "checkpoint.pt")
-    before = saved(tmp_path)
-    quick_main(f"--data {tmp_path} --out {tmp_path} --device cpu --resume --evaluations 6".split())
+    shutil.copy(FOLDER / f"gan-{version}.pt", tmp_path / "checkpoint.pt")
+    assert saved(tmp_path)["format_version"] == version
+    quick_main(f"--data {tmp_path} --out {tmp_path} --device cpu --resume --evaluations 10".split())
     after = saved(tmp_path)
-    assert (before["evaluations"], after["evaluations"]) == (4, 6)
-    assert after["optimizer_g"]["state"][0]["step"] == 6
-    assert_near(after["generator"].values(), before["generator"].values(), 0.05)
+    assert after["evaluations"] == after["optimizer_g"]["state"][0]["step"] == 10
+    for player, expected in gan_outcomes[version].items():
+        assert_near([tensor.flatten()[:40] for tensor in after[player].values()], expected, 1e-4)
+
+
+def test_the_gan_examples_generator(gan_outcomes):
+    generator = files.load_generator(FOLDER / "generator-1.pt")
+    assert_near([generator(torch.linspace(-1, 1, 64).view(2, 32))], [gan_outcomes["drawn"]], 1e-5)
 
 
 def test_a_distributed_checkpoint_from_before_edits_were_followed(version_1, tmp_path):
@@ -134,3 +147,28 @@ def test_its_old_module_is_found_before_anything_is_imported():
     name = b"ctorch_minmax.optim._auto.optimizer\nAutoExtraGradient\n."
     program = f"import pickle; assert pickle.loads({name!r}).__name__ == 'AutoExtraGradient'"
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
+
+
+@pytest.fixture
+def later_pickles():
+    return torch.load(FOLDER / "pickles-2.pt", weights_only=False)
+
+
+def test_pickled_averages_of_a_module(later_pickles):
+    model, optimizer, averages = later_pickles["averaged"]
+    for _ in range(3):
+        optimizer.zero_grad()
+        (model(A[:, :2]) - A[:, 2:4]).square().sum().backward()
+        optimizer.step()
+    for average, expected in zip(averages, later_pickles["averaged after 3 more"], strict=True):
+        assert_near(average.copy_of(model).state_dict().values(), expected.values(), 1e-6)
+
+
+def test_auto_extragradient_goes_on_to_the_solution_from_each_of_its_phases(later_pickles):
+    assert len(later_pickles["auto"]) > 2
+    for weights, state in later_pickles["auto"].values():
+        game = Auto()
+        game.closure = lambda g=game: bilinear(g.x * torch.logspace(-2, 2, 12), g.y).backward()
+        game.load_state_dict(weights)
+        game.opt.load_state_dict(state)
+        assert tm.metrics.residual(game.run(300).opt) < 1e-9

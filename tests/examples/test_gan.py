@@ -1,6 +1,7 @@
 """examples/gan.py as a user runs it."""
 
 import json
+import math
 import multiprocessing
 import os
 import random
@@ -9,10 +10,12 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
 
 import gan
 import sample_gan
@@ -39,6 +42,7 @@ def flags(tmp_path):
         "--method clairvoyant-eg",
         "--method ogaprox --amp fp16 --lookahead 2",
         "--method gda --shift 0",
+        "--model photo --width 4",
     ],
 )
 def test_a_longer_budget_resumes_to_the_same_checkpoint(flags, tmp_path, choice):
@@ -52,11 +56,72 @@ def test_a_longer_budget_resumes_to_the_same_checkpoint(flags, tmp_path, choice)
         assert not torch.equal(*(next(iter(state[player].values())) for state in (final, halfway)))
 
 
-@pytest.mark.parametrize(("rate", "diverges"), [(0.01, False), (1e20, True)])
-def test_a_run_says_whether_it_diverged(flags, tmp_path, capsys, rate, diverges):
-    quick_main(flags("run", f"--method gda --lr {rate} --evaluations 6"))
-    scores = json.loads((tmp_path / "run/metrics.json").read_text())
-    assert ("lower --lr" in capsys.readouterr().err) == (scores["distance"] is None) == diverges
+@pytest.mark.parametrize("spoilt", [math.nan, 1e30])
+@pytest.mark.parametrize("player", ["generator", "discriminator"])
+def test_a_run_that_diverges_stops_and_keeps_its_good_files(
+    flags, tmp_path, monkeypatch, player, spoilt
+):
+    quick_main(flags("run", "--evaluations 4 --model mlp --checkpoint-every 1"))
+    kept = [tmp_path / "run" / name for name in ("generator.pt", "samples.png")]
+    before, state, iterate = (
+        [p.read_bytes() for p in kept],
+        saved(tmp_path / "run"),
+        gan.Game.iterate,
+    )
+
+    def spoiling(game):
+        losses = iterate(game)
+        for param in getattr(game, player).parameters():
+            param.data.mul_(spoilt)
+        return losses
+
+    monkeypatch.setattr(gan.Game, "iterate", spoiling)
+    with pytest.raises(SystemExit, match="diverged by evaluation 5.*lower --lr"):
+        quick_main(flags("run", "--resume --evaluations 100 --checkpoint-every 1"))
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["distance"] is None
+    assert [path.read_bytes() for path in kept] == before
+    assert_identical(saved(tmp_path / "run")[player], state[player])
+
+
+def test_charts_do_not_double_back_after_a_resume(flags, tmp_path, capsys):
+    quick_main(flags("run", "--evaluations 20 --resume"))
+    assert "starts afresh" in capsys.readouterr().out
+    early = (tmp_path / "run/checkpoint.pt").read_bytes()
+    for _ in range(2):
+        (tmp_path / "run/checkpoint.pt").write_bytes(early)
+        quick_main(flags("run", "--evaluations 60 --resume"))
+    files_ = sorted((tmp_path / "run").glob("events.*"))
+    events = [event for path in files_ for event in EventFileLoader(str(path)).Load()]
+    steps = [e.step for e in events if any(v.tag == "loss/generator" for v in e.summary.value)]
+    assert sorted(steps) == [20, 40, 60]
+
+
+@pytest.fixture
+def photos(tmp_path):
+    np.save(tmp_path / "photos.npy", np.stack([PIXELS, PIXELS[::-1], 255 - PIXELS], -1))
+    return f"--data {tmp_path}/photos.npy --out {tmp_path} --evaluations 2 --device cpu".split()
+
+
+def test_colour_data_gets_the_photo_model_a_pretrained_score_and_single_files(photos, tmp_path):
+    quick_main([*photos, "--width", "6"], scored=True)
+    scores = json.loads((tmp_path / "metrics.json").read_text())
+    assert (scores["model"], scores["width"]) == ("photo", 6)
+    assert scores["pretrained"] > 2 * scores["pretrained_real"] > 0 and scores["distance"] > 0
+    for folder in "ab":
+        sample_gan.main(
+            f"{tmp_path}/generator.pt --count 3 --seed 1 --folder {tmp_path / folder}".split()
+        )
+    first, second = ([p.read_bytes() for p in sorted((tmp_path / f).iterdir())] for f in "ab")
+    assert first == second and len(set(first)) == 3
+    with pytest.raises(SystemExit, match="would be scored too"):
+        sample_gan.main(f"{tmp_path}/generator.pt --count 2 --folder {tmp_path}/a".split())
+
+
+def test_training_goes_on_without_the_pretrained_weights(photos, tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "timm", None)
+    quick_main(photos, scored=True)
+    assert capsys.readouterr().out.count("No pretrained score") == 1
+    assert json.loads((tmp_path / "metrics.json").read_text())["distance"] > 0
 
 
 def test_outputs(flags, tmp_path):

@@ -1,6 +1,7 @@
 """The GAN example's data loading, losses and metric."""
 
 import gzip
+import shutil
 import zlib
 
 import numpy as np
@@ -10,7 +11,7 @@ import torchvision
 from PIL import Image
 from scipy.linalg import sqrtm
 
-from gan_parts import data, losses, metric, models
+from gan_parts import data, files, losses, metric, models
 from gan_parts.batches import Batch
 from gan_parts.recipe import Recipe
 from gan_runs import PIXELS, idx_bytes
@@ -48,7 +49,7 @@ def test_a_broken_idx_file_is_named(tmp_path, name, contents):
         data.load(str(tmp_path))
 
 
-def test_a_folder_of_mixed_images(tmp_path):
+def test_a_folder_of_mixed_images(tmp_path, capsys):
     (tmp_path / "deep/er").mkdir(parents=True)
     pictures = {
         "a.PNG": (Image.new("L", (9, 40), 100), (100, 100, 100)),
@@ -66,8 +67,47 @@ def test_a_folder_of_mixed_images(tmp_path):
     np.testing.assert_allclose(images.pixels[..., 5, 5], [c for _, c in pictures.values()], atol=2)
 
     (tmp_path / "deep/cut.jpg").write_bytes((tmp_path / "deep/d.JPG").read_bytes()[:200])
-    with pytest.raises(data.DataError, match="cut.jpg"):
-        data.load(str(tmp_path))
+    assert torch.equal(data.load(str(tmp_path)).pixels, images.pixels)
+    printed = capsys.readouterr()
+    assert "cut.jpg" in printed.err and "Read 5 images, skipped 3 files" in printed.out
+
+
+def test_a_zip_reads_as_its_folder_by_contents_and_without_our_own_pictures(tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    for name, pixels in zip(["a.jfif", "b", "c.tga"], PIXELS, strict=False):
+        Image.fromarray(pixels).save(folder / name, "tga" if "tga" in name else "png")
+    files.save_picture(folder / "renamed.png", torch.rand(3, 8, 8))
+    for source in folder, shutil.make_archive(tmp_path / "all", "zip", folder):
+        assert np.array_equal(data.load(str(source), 8).pixels[:, 0], PIXELS[:3])
+
+
+@pytest.mark.parametrize(
+    "array", [PIXELS, PIXELS[..., None] / 255, PIXELS / 127.5 - 1, PIXELS.astype(">i4")]
+)
+def test_arrays_in_the_usual_ranges(tmp_path, array):
+    np.save(tmp_path / "a.npy", array)
+    assert np.array_equal(data.load(str(tmp_path / "a.npy")).pixels[:, 0], PIXELS)
+
+
+@pytest.mark.parametrize(
+    "array, size, message",
+    [
+        (np.zeros((4, 3, 8, 8)), None, "channels last"),
+        (np.full((4, 8, 8), np.nan), None, "NaN"),
+        (PIXELS, 400_000, "GiB"),
+    ],
+)
+def test_arrays_that_cannot_be_used(tmp_path, array, size, message):
+    np.save(tmp_path / "a.npy", array)
+    with pytest.raises(data.DataError, match=message):
+        data.load(str(tmp_path / "a.npy"), size)
+
+
+@pytest.mark.parametrize("size", [8, 12, 20, 28, 36, 64, 100, 128])
+def test_the_photo_model_takes_every_size(size):
+    generator, discriminator = models.photo((3, size, size), 4)
+    images = generator(torch.randn(2, 32))
+    assert images.shape == (2, 3, size, size) and len(discriminator(images)) == 2
 
 
 def test_photos_are_turned_upright_and_grey_stays_one_channel(tmp_path):
@@ -150,10 +190,11 @@ def test_deep_images_keep_their_contrast_and_their_order(tmp_path, dtype, low, h
     np.testing.assert_allclose(pixels, [ramp, ramp / 2], atol=0.01)
 
 
-def test_an_image_with_nan_is_named(tmp_path):
+def test_an_image_with_nan_is_named(tmp_path, capsys):
     Image.fromarray(np.full((8, 8), np.nan, np.float32)).save(tmp_path / "hole.tif")
-    with pytest.raises(data.DataError, match="hole.tif"):
+    with pytest.raises(data.DataError, match="no image"):
         data.load(str(tmp_path))
+    assert "hole.tif (it holds NaN" in capsys.readouterr().err
 
 
 def test_linked_folders_are_read_once(tmp_path):

@@ -54,7 +54,8 @@ class StatefulModule(nn.Module):
             wide = working_dtype(cast.dtype)
             return cast if cast.dtype == wide else tensor.to(cast.device, wide)
 
-        return super()._apply(never_narrow, recurse)
+        super()._apply(never_narrow, recurse)
+        return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
