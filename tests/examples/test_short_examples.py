@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import bilinear
+import constrained
 import fair_classifier
 import instrumental_variables
 import matrix_game
@@ -68,3 +69,10 @@ def test_instrumental_variables(tmp_path, capsys):
     instrumental_variables.main(["--evaluations", "600", "--out", str(tmp_path)])
     confounded, _, _, optimistic, _ = numbers(r"error (\S+)", capsys)
     assert optimistic < confounded / 2 and (tmp_path / "abs.png").exists()
+
+
+def test_constrained_example(tmp_path, capsys):
+    constrained.main(["--out", str(tmp_path)])
+    _, _, least, most = numbers(r"(\d+\.\d) (?:to|%)", capsys)
+    assert 4 < least <= most < 6
+    assert (tmp_path / "constrained.png").exists() and len(list(tmp_path.glob("*/events.*"))) == 2

@@ -24,6 +24,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_minmax as tm
 from cases import BOX, EACH, HOOKED, PLAIN, Case, Game, Writer, assert_near, loss_of, shrink
+from constrained_model import PROXES, Constrained
 from docs import recipe
 
 TO_TOLERANCE = Case(tm.ClairvoyantEG, {"inner_steps": 20, "tol": 1e-3})
@@ -228,7 +229,27 @@ def documented(heading, folder):
         assert not torch.equal(weights, names["start"][player])
 
 
+def multipliers_follow_the_joined_batch(mode, name, folder):
+    model, rank = Constrained(name), dist.get_rank()
+    if mode == "fsdp":
+        fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+    wrapped = DistributedDataParallel(model) if mode == "ddp" else model
+    model.run(range(5), wrapped, slice(4 * rank, 4 * rank + 4))
+    with mock.patch.object(dist, "get_world_size", return_value=1):
+        alone = Constrained(name).run(range(5))
+    assert_near(map(whole, model.state_dict().values()), alone.state_dict().values(), 1e-7)
+
+    before = model.multipliers.values.clone()
+    model.multipliers(torch.full((9,), torch.nan if rank else 1.0))
+    assert torch.equal(model.multipliers.values, before)
+
+
 SCENARIOS = {
+    **{
+        f"multipliers, {mode}: {name}": partial(multipliers_follow_the_joined_batch, mode, name)
+        for mode in ("ddp", "fsdp")
+        for name in PROXES
+    },
     **{
         f"{mode}: {name}": partial(follows_one_process, mode, name)
         for mode in ("ddp", "fsdp")

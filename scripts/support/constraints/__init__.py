@@ -1,0 +1,1 @@
+"""The tasks and the contenders of bench_constraints.py."""
