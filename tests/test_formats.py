@@ -10,14 +10,18 @@ import torch
 import torch.distributed.checkpoint as dcp
 
 import torch_minmax as tm
-from cases import ALL, EACH, OTHERS, VARIED, Accompanied, Game, assert_near, over
+from cases import ALL, EACH, IMPLICIT, OTHERS, VARIED, Accompanied, Game, assert_near, over
 from docs import ROOT
 from gan_parts import files
 from gan_runs import PIXELS, idx_bytes, quick_main, saved
 from small_saddles import A, Auto, bilinear
 
 FOLDER = ROOT / "tests/formats"
-STORED = [case for case in EACH if case not in OTHERS] + [VARIED[0], VARIED[3], VARIED[6]]
+STORED = [case for case in EACH if case not in OTHERS + IMPLICIT] + [
+    VARIED[0],
+    VARIED[3],
+    VARIED[6],
+]
 
 
 @pytest.fixture(scope="module")
@@ -102,7 +106,7 @@ def pickles():
     return torch.load(FOLDER / "pickles-1.pt", weights_only=False)
 
 
-@over([case for case in ALL if case not in OTHERS])
+@over([case for case in ALL if case not in OTHERS + IMPLICIT])
 def test_pickled_optimizers_and_companions(pickles, case):
     """Each was pickled whole after 5 stages."""
 

@@ -6,7 +6,7 @@ from .gradients import backward
 from .lookahead import Lookahead
 from .monitor import ConvergenceMonitor
 from .multipliers import Multipliers
-from .optim._clairvoyant import ClairvoyantEG
+from .optim._clairvoyant import ClairvoyantAdam, ClairvoyantEG
 from .optim._extragradient import ExtraAdam, ExtraGradient
 from .optim._ogaprox import OGAProx
 from .optim._optimistic import OptimisticAdam, OptimisticGDA, OptimisticMWU
@@ -19,6 +19,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AutoExtraGradient",
+    "ClairvoyantAdam",
     "ClairvoyantEG",
     "ConvergenceMonitor",
     "ExtraAdam",

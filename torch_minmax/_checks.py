@@ -109,6 +109,11 @@ def _tolerance(name: str, value: Any) -> None:
         number(name, value, at_least=0)
 
 
+def _history(name: str, value: Any) -> None:
+    if value is not None:
+        integer(name, value, at_least=0)
+
+
 _RULES: dict[str, Callable[[str, Any], object]] = {
     **dict.fromkeys(
         ("eps", "momentum", "optimism", "strong_concavity", "weight_decay"),
@@ -117,10 +122,11 @@ _RULES: dict[str, Callable[[str, Any], object]] = {
     **dict.fromkeys(("amsgrad", "check_finite", "decoupled_weight_decay", "maximize"), _flag),
     **dict.fromkeys(("capturable", "foreach", "fused"), _flag),
     **dict.fromkeys(("dampening", "nesterov"), partial(_unsupported, "use plain momentum")),
+    "beta": partial(number, at_least=0, below=1),
     "betas": _betas,
     "differentiable": partial(_unsupported, "steps run without autograd, so leave it False"),
     "dim": integer,
-    "history": partial(integer, at_least=0),
+    "history": _history,
     "inner_steps": partial(integer, at_least=1),
     "lr": _rate,
     "prox": operator_or_none,

@@ -25,7 +25,8 @@ def test_every_argument_of_adam_is_there_in_its_position(method, stock):
 @over(EACH)
 def test_the_rate_may_be_left_to_the_groups(case):
     groups = [{"params": [torch.ones(1)]}, {"params": [torch.ones(1)], "maximize": True, "lr": 0.5}]
-    assert [g["lr"] for g in case.method(groups, **case.options).param_groups] == [1e-3, 0.5]
+    default = 1e-2 if case.method is tm.ClairvoyantAdam else 1e-3
+    assert [g["lr"] for g in case.method(groups, **case.options).param_groups] == [default, 0.5]
 
 
 @pytest.mark.parametrize("method", [tm.ExtraGradient, tm.ExtraAdam, tm.OptimisticGDA])

@@ -104,3 +104,12 @@ def test_uci_files_as_spreadsheets_save_them(uci_folder, name, separator):
     (uci_folder / layout.file).write_text("\n".join(lines), encoding="utf-8")
     features[:, 2 - layout.leading_ids] = -features[:, 2 - layout.leading_ids] - 0.5
     assert_near(uci.read(uci_folder, name), [features, labels], 0)
+
+
+@pytest.mark.parametrize("missing", ["?", "", " ", "n/a", "NaN", "#N/A", "NA"])
+def test_a_uci_row_with_a_missing_value_is_left_out(uci_folder, missing):
+    features, labels = uci.read(uci_folder, "Breast cancer")
+    rows = [line.split(",") for line in made_up_lines("Breast cancer")]
+    rows[0][6] = missing
+    (uci_folder / uci.LAYOUTS["Breast cancer"].file).write_text("\n".join(map(",".join, rows)))
+    assert_near(uci.read(uci_folder, "Breast cancer"), [features[1:], labels[1:]], 0)

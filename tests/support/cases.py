@@ -101,11 +101,15 @@ HOOKED = [
     Case(tm.OGAProx, {"coupling_prox": coupling, "strong_concavity": 2.0, "prox": shrink}),
     Case(tm.ProximalPoint, {"resolvent": resolvent}),
 ]
+IMPLICIT = [
+    Case(tm.ClairvoyantEG, {"inner_steps": 4, "history": 2, "prox": BOX}),
+    Case(tm.ClairvoyantAdam, {"inner_steps": 4}),
+]
 WITH_REFERENCE = PLAIN + VARIED
 OTHERS = [Case(NegativeMomentum)]
-ALL = WITH_REFERENCE + HOOKED + OTHERS
+ALL = WITH_REFERENCE + HOOKED + IMPLICIT + OTHERS
 # One case for each class, for the checks that are slow.
-EACH = [*PLAIN, Case(tm.OptimisticMWU), *HOOKED, *OTHERS]
+EACH = [*PLAIN, Case(tm.OptimisticMWU), *HOOKED, *IMPLICIT, *OTHERS]
 
 
 def over(cases):

@@ -23,7 +23,19 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_minmax as tm
-from cases import BOX, EACH, HOOKED, PLAIN, Case, Game, Writer, assert_near, loss_of, shrink
+from cases import (
+    BOX,
+    EACH,
+    HOOKED,
+    IMPLICIT,
+    PLAIN,
+    Case,
+    Game,
+    Writer,
+    assert_near,
+    loss_of,
+    shrink,
+)
 from constrained_model import PROXES, Constrained
 from docs import recipe
 
@@ -36,7 +48,7 @@ CASES = {
     "box": Case(tm.ExtraAdam, {"prox": BOX, "weight_decay": 0.1, "check_finite": True}),
     "whole prox": Case(tm.OptimisticAdam, {"prox": shrink}),
 }
-COUPLED = [*HOOKED, TO_TOLERANCE]
+COUPLED = [*HOOKED, *IMPLICIT, TO_TOLERANCE]
 
 
 def whole(tensor):

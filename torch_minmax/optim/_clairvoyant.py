@@ -1,19 +1,29 @@
-"""Clairvoyant extra-gradient: the proximal point step by fixed-point iteration."""
+"""The clairvoyant methods: the proximal point step, solved with gradients alone."""
 
-import warnings
+from typing import Any
 
 import torch
-from torch.nn.parameter import is_lazy
+from torch import Tensor
 
+from .._engine.joined import Joined
 from .._engine.method import ANCHOR, Method
-from .._engine.parameters import parameters_of
-from .._engine.scheme import Scheme, iterate_of
+from .._engine.scheme import iterate_of
 from .._engine.sweep import Sweep
-from .._interop.sharding import norm
 from .._kernels.blocks import ParameterBlock
 from .._kernels.directions import Direction
+from .._kernels.foreach import MULTI_TENSOR
 from .._kernels.geometry import Euclidean
-from .._types import Params, Prox, Scalar
+from .._types import Group, Params, Prox, Scalar
+from ..prox._entropic import EntropicSimplex
+from ._implicit import FIELD, Implicit, pairs_of
+
+_PROGRESS = {"first_distance": 0.0, "last_distance": 0.0}
+_UNIFORM = ("inner_steps", "history", "tol")
+_SQUARE, _MASS = "exp_avg_sq", "bias_correction"  # v, and 1 − βᵗ
+
+
+def _inner_steps(group: Group) -> int:
+    return int(group["inner_steps"])
 
 
 def _inner_step(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
@@ -21,8 +31,23 @@ def _inner_step(block: ParameterBlock, d: Direction, geometry: Euclidean) -> Non
     geometry.move(block.point, d, block.lr, iterate_of(block))
 
 
-class ClairvoyantEG(Scheme):
-    """Approaches the implicit step z⁺ = M(z, F(z⁺), η) by repeating it, a contraction if ηL < 1.
+def _keep_field(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
+    iterate_of(block)
+    d.copy_to(block.state[FIELD])
+
+
+def _keep_field_and_square(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
+    _keep_field(block, d, geometry)
+    if not block.saved:
+        beta, field, square = float(block.number("beta")), block.state[FIELD], block.state[_SQUARE]
+        square.scale(beta)
+        square.each.addcmul_(square, field, field, value=1 - beta)
+
+
+class ClairvoyantEG(Implicit):
+    """Takes the implicit step z⁺ = M(z, F(z⁺), η), as nearly as `inner_steps` gradients allow.
+
+    With `history=0` it repeats the equation, which is a contraction if ηL < 1:
 
         w₀ = z        wₘ = M(z, F(wₘ₋₁), η) for m = 1..inner_steps        z⁺ = the last w
 
@@ -31,8 +56,10 @@ class ClairvoyantEG(Scheme):
 
     Args:
         inner_steps: the gradients of one iteration, or with `tol` their greatest number.
-        tol: end the iteration once ‖wₘ − wₘ₋₁‖ ≤ tol·‖w₁ − w₀‖ over all parameters, and warn if
-            these distances grow. This copies the parameters and syncs with the host at each stage.
+        history: if above 0, the inner loop is Anderson's, over that many earlier inner steps (None
+            for all), and `lr` may lie far above 1/L. Each costs two copies of the parameters.
+        tol: end the iteration once the equation's error is this share of its first one, and in the
+            plain loop warn if it grows. It waits for the device at each stage, as `history` does.
         params, lr, weight_decay, maximize, prox, check_finite: see `ExtraGradient`.
 
     Cevher, Piliouras, Sim and Skoulakis (2023).
@@ -40,11 +67,11 @@ class ClairvoyantEG(Scheme):
 
     _method = Method(
         "ClairvoyantEG",
-        memory=(ANCHOR,),
-        stages=lambda group: int(group["inner_steps"]),
-        coupled=lambda group: group["tol"] is not None,
-        progress={"first_distance": 0.0, "last_distance": 0.0},
-        uniform=("inner_steps", "tol"),
+        memory=lambda group: (ANCHOR, FIELD) if pairs_of(group) else (ANCHOR,),
+        stages=_inner_steps,
+        coupled=lambda group: group["tol"] is not None or pairs_of(group) > 0,
+        progress=_PROGRESS,
+        uniform=_UNIFORM,
     )
 
     def __init__(
@@ -53,6 +80,7 @@ class ClairvoyantEG(Scheme):
         lr: Scalar = 1e-3,
         *,
         inner_steps: int = 10,
+        history: int | None = 0,
         tol: float | None = None,
         weight_decay: float = 0,
         maximize: bool = False,
@@ -63,6 +91,7 @@ class ClairvoyantEG(Scheme):
             params,
             lr=lr,
             inner_steps=inner_steps,
+            history=history,
             tol=tol,
             weight_decay=weight_decay,
             maximize=maximize,
@@ -70,28 +99,112 @@ class ClairvoyantEG(Scheme):
             check_finite=check_finite,
         )
 
-    def _take_stage(self, stage: int, sweep: Sweep) -> bool:
-        tol = None if sweep.skipped else self.param_groups[0]["tol"]
-        before = [] if tol is None else [param.clone() for param in self._made()]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for settings in self.defaults, *self.param_groups:  # of an older pickle
+            settings.setdefault("history", 0)
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        if pairs_of(group) and isinstance(group["prox"], EntropicSimplex):
+            raise ValueError("history needs a Euclidean prox; use prox.Simplex(), or history=0")
+
+    def _plain_stage(self, sweep: Sweep) -> None:
         sweep.apply(_inner_step)
-        settled = tol is not None and self._has_settled(stage, before, tol)
-        return settled or stage + 1 >= self.param_groups[0]["inner_steps"]
 
-    def _made(self) -> list[torch.Tensor]:
-        return [param for param in parameters_of(self) if not is_lazy(param)]
+    def _note_field(self, sweep: Sweep) -> None:
+        sweep.apply(_keep_field, guarded=True)
 
-    def _has_settled(self, stage: int, before: list[torch.Tensor], tol: float) -> bool:
-        params, progress = self._made(), self.param_groups[0]
-        distance = norm(old.sub_(new) for old, new in zip(before, params, strict=True))
-        first = progress["first_distance"] if stage else distance
-        if stage and not distance <= progress["last_distance"]:
-            rounding = 8 * max(torch.finfo(param.dtype).eps for param in params) * norm(params)
-            if not distance <= rounding:
-                warnings.warn(
-                    "ClairvoyantEG's inner steps are growing: lr is too large for a contraction "
-                    "(keep it under 1/L), or the closure is random (see torch_minmax.repeatable)",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-        self._record(first_distance=first, last_distance=distance)
-        return bool(distance <= tol * first)
+
+class ClairvoyantAdam(Implicit):
+    """The implicit step with Adam's scale for each coordinate, for stiff games with exact gradients.
+
+        v ← β·v + (1 − β)·F(z)²        P = η / (√v̂ + eps)        z⁺ = z − P·F(z⁺)
+
+    P is fixed for the iteration, and the equation is solved as by `ClairvoyantEG` with `history`.
+
+    Args:
+        beta: the decay of v, for each iteration.
+        inner_steps, history, tol: see `ClairvoyantEG`.
+        params, lr, weight_decay, maximize, check_finite: see `ExtraGradient`.
+
+    Example:
+        >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+        >>> opt = ClairvoyantAdam([{"params": [x]}, {"params": [y], "maximize": True}], lr=10)
+        >>> for _ in range(150):
+        ...     opt.zero_grad()
+        ...     (x * y).sum().backward()
+        ...     opt.step()
+        >>> bool(x.abs() < 1e-6)
+        True
+    """
+
+    _method = Method(
+        "ClairvoyantAdam",
+        memory=(ANCHOR, FIELD, _SQUARE),
+        stages=_inner_steps,
+        coupled=lambda group: True,
+        progress=_PROGRESS,
+        uniform=_UNIFORM,
+    )
+
+    def __init__(
+        self,
+        params: Params,
+        lr: Scalar = 1e-2,
+        beta: float = 0.99,
+        eps: float = 1e-8,
+        *,
+        inner_steps: int = 15,
+        history: int | None = None,
+        tol: float | None = None,
+        weight_decay: float = 0,
+        maximize: bool = False,
+        check_finite: bool = False,
+    ) -> None:
+        super().__init__(
+            params,
+            lr=lr,
+            beta=beta,
+            eps=eps,
+            inner_steps=inner_steps,
+            history=history,
+            tol=tol,
+            weight_decay=weight_decay,
+            maximize=maximize,
+            check_finite=check_finite,
+        )
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        if group.get("prox") is not None:
+            raise ValueError("ClairvoyantAdam takes no prox; use ClairvoyantEG with history")
+
+    def _allocate(self, group: Group, param: Tensor) -> None:
+        super()._allocate(group, param)
+        self.state[param].setdefault(_MASS, 0.0)
+
+    def _note_field(self, sweep: Sweep) -> None:
+        new = [(m.group, p) for m in sweep.members for p in m.params if not self._is_away(p)]
+        sweep.apply(_keep_field_and_square)
+        for group, param in new:
+            entry = self.state[param]
+            entry[_MASS] = 1 - float(group["beta"]) * (1 - entry.get(_MASS, 0.0))
+
+    def _is_away(self, param: Tensor) -> bool:
+        return bool(self.state.get(param, {}).get("saved"))
+
+    def _per_rate(self, joined: Joined, like: Tensor) -> Tensor:
+        squares = [entry[_SQUARE] for entry in joined.entries]
+        scales = joined.vector(
+            MULTI_TENSOR.div(squares, [e[_MASS] for e in joined.entries])
+        ).sqrt_()
+        for part, members in zip(joined.by_group(scales), joined.groups, strict=True):
+            part.add_(members.group["eps"])
+        return scales.reciprocal_().nan_to_num_(torch.nan, 0.0)
+
+    def _plain_stage(self, sweep: Sweep) -> None:
+        self._note_field(sweep)
+        joined = Joined(sweep.members)
+        field = joined.buffer(FIELD)
+        joined.write(joined.buffer(ANCHOR).addcmul_(self._steps(joined, field), field, value=-1))

@@ -57,17 +57,17 @@ class Operator:
 
 def is_elementwise(prox: Any) -> bool:
     """Whether `prox` is None or one of our elementwise operators; a subclass may be neither."""
-    return prox is None or (_is_ours(prox) and getattr(prox, "_elementwise", False))
+    return prox is None or (is_ours(prox) and getattr(prox, "_elementwise", False))
 
 
 def coupled_dims(prox: Any) -> tuple[int, ...] | None:
     """`Operator._coupled_dims` for any prox. One that is not ours takes one step for the tensor."""
     if prox is None:
         return ()
-    return prox._coupled_dims() if _is_ours(prox) else None
+    return prox._coupled_dims() if is_ours(prox) else None
 
 
-def _is_ours(prox: Any) -> bool:
+def is_ours(prox: Any) -> bool:
     return type(prox).__module__.startswith(_PACKAGE)
 
 
@@ -119,6 +119,8 @@ def check_dim(operator: Operator, dim: int | None, point: Tensor) -> None:
 def safe_norm(point: Tensor, dim: int | None = None) -> Tensor:
     """The Euclidean norm, with dimensions kept, where squaring would overflow or underflow."""
     dims = tuple(range(point.dim())) if dim is None else dim
-    scale = point.abs().amax(dims, keepdim=True).clamp_min(torch.finfo(point.dtype).tiny)
-    length: Tensor = torch.linalg.vector_norm(point / scale, dim=dims, keepdim=True)
-    return scale * length
+    tiny = torch.finfo(point.dtype).tiny
+    scale = point.detach().abs().amax(dims, keepdim=True).clamp_min_(tiny)
+    # torch's own norm is many times slower along any dimension but the last.
+    squares = (point / scale).square_().sum(dims, keepdim=True)
+    return scale * squares.clamp_min_(tiny).sqrt_()

@@ -42,7 +42,7 @@ class GroupL1(_Penalty):
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         check_dim(self, self.dim, point)
         length, threshold = safe_norm(point, self.dim), self.weight * step
-        return point * torch.where(length <= threshold, 0.0, 1 - threshold / length)
+        return point * (1 - threshold / length.clamp_min_(torch.finfo(point.dtype).tiny)).relu_()
 
 
 class SquaredL2(_Penalty):

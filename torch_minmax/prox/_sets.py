@@ -93,8 +93,9 @@ class L2Ball(SlicedBall):
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         check_dim(self, self.dim, point)
-        length = safe_norm(point, self.dim)
-        return torch.where(length > self.radius, point / length * self.radius, point)
+        if not self.radius:
+            return point * 0
+        return point / (safe_norm(point, self.dim) / self.radius).clamp_min_(1)
 
 
 class SpectralBall(Ball):

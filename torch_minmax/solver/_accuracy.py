@@ -26,11 +26,12 @@ class Scales:
     """What each condition is measured against, near one point."""
 
     terms: Tensor
+    floor: Tensor | float = 0.0  # for a condition whose terms all vanish
     noisy: bool = False
 
     def error(self, problem: Problem, z: Tensor, field: Tensor) -> float:
         finfo, size = torch.finfo(z.dtype), z.abs()
-        scale = torch.maximum(self.terms, field.abs())
+        scale = torch.maximum(self.terms + self.floor, field.abs())
         # The step over which a block's terms would move it by its own size.
         pooled_size = problem.pooled(size)
         weights = torch.where(pooled_size > 0, size / pooled_size, 1.0)
@@ -80,7 +81,7 @@ def estimated(problem: Problem, z: Tensor, field: Tensor, calls: int) -> Scales:
     return Scales(_Differences(problem, z, field).largest(_share(problem), calls) / _share(problem))
 
 
-def certified(problem: Problem, z: Tensor, field: Tensor) -> Scales:
+def certified(problem: Problem, z: Tensor, field: Tensor, floor: Tensor | float) -> Scales:
     differences, eps, tol = _Differences(problem, z, field), problem.eps, default_tol(problem.eps)
     terms = differences.largest(_share(problem), 4) / _share(problem)
     rounding = differences.largest(8 * eps, 2)
@@ -92,4 +93,4 @@ def certified(problem: Problem, z: Tensor, field: Tensor) -> Scales:
     noise = float("inf") if again is None else length(again - field)
     if noise > 1e3 * eps * max(length(terms), length(field)):
         return Scales(torch.zeros_like(z), noisy=True)
-    return Scales(terms + rounding * (2 / tol))
+    return Scales(terms + rounding * (2 / tol), floor)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _checks as checks
 from .._ambient import Neutral
 from .._engine import checkpoint
 from .._engine.base import StagedOptimizer
@@ -55,6 +56,7 @@ class AutoExtraGradient(StagedOptimizer):
         super().__init__(params, history=history, maximize=maximize, prox=prox)
 
     def _check_group(self, group: Group) -> None:
+        checks.integer("history", group["history"])
         check_player(group, "AutoExtraGradient")
 
     def _advance(self, stage: int, gradients: scaler.Unscaled) -> bool:

@@ -10,7 +10,8 @@ from .._checks import apply_prox
 from .._engine.closure_field import ClosureField
 from .._types import Group
 from ..prox import EntropicSimplex
-from ..prox._base import VANISHING_STEP, coupled_dims
+from ..prox._base import VANISHING_STEP, coupled_dims, is_ours
+from ._slope import slope_of
 
 
 def check_player(group: Group, who: str) -> None:
@@ -25,8 +26,13 @@ def check_player(group: Group, who: str) -> None:
 class Problem(ClosureField):
     """A *block* is a set of coordinates that a prox couples. They must share one step."""
 
-    def __init__(self, groups: list[Group], call: Callable[[], Any]) -> None:
+    def __init__(
+        self, groups: list[Group], call: Callable[[], Any], heed: Callable[[], None] = lambda: None
+    ) -> None:
+        """Long work without a call must `heed` the clock now and then."""
         super().__init__(groups, call)
+        self.heed = heed
+        self.wide = torch.float32 if self.params[0].is_mps else torch.float64  # for dense algebra
         self._proxes, offset = [], 0
         for group, param in self.owners:
             if group["prox"] is not None and param.numel():
@@ -48,9 +54,30 @@ class Problem(ClosureField):
     def prox(self, z: Tensor, steps: Tensor) -> Tensor:
         """Overwrites `z`."""
         for prox, dims, param, (part, step) in self._parts(z, steps):
-            own = float(step.flatten()[0]) if dims is None else step
-            part.copy_(apply_prox(prox, part.to(param.dtype), own))
+            part.copy_(apply_prox(prox, *_arguments(prox, dims, param, part, step)))
         return z
+
+    def slope(self, z: Tensor, steps: Tensor) -> Tensor:
+        """The Jacobian of `prox`, or its diagonal if it has nothing else."""
+        diagonal, blocks = torch.ones_like(z), []
+        places = torch.arange(len(z), device=z.device)
+        for prox, dims, param, (part, step, own) in self._parts(z, steps, places):
+            slope = slope_of(prox, *_arguments(prox, dims, param, part, step), dims).to(z)
+            if dims == ():
+                diagonal[own.flatten()] = slope
+            else:
+                blocks.append((own.flatten(), slope))
+        result = diagonal.diag() if blocks else diagonal
+        for own, slope in blocks:
+            result[own[:, None], own] = slope
+        return result
+
+    def separable(self) -> Tensor:
+        """Which coordinates are in no block with others."""
+        result = torch.ones(sum(self.sizes), dtype=torch.bool, device=self.params[0].device)
+        for _, dims, _, (part,) in self._parts(result):
+            part.fill_(dims == ())
+        return result
 
     def feasible(self, z: Tensor, steps: Tensor | None = None) -> Tensor:
         """The nearest point within the constraints, for a metric with these usual steps."""
@@ -64,6 +91,14 @@ class Problem(ClosureField):
             if dims != ():
                 part.copy_(part.mean() if dims is None else part.mean(dims, keepdim=True))
         return values
+
+
+def _arguments(
+    prox: Any, dims: Any, param: Tensor, point: Tensor, steps: Tensor
+) -> tuple[Tensor, Any]:
+    """A user's own prox gets its parameter's dtype, and one number as its step."""
+    own = point if is_ours(prox) and point.itemsize > param.itemsize >= 4 else point.to(param.dtype)
+    return own, float(steps.flatten()[0]) if dims is None else steps
 
 
 class Probes:

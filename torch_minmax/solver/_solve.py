@@ -1,6 +1,5 @@
 """`solve` and `solve_vi`: the user's arguments as players and a closure."""
 
-import copy
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
 from typing import Any
@@ -9,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks as checks
+from .._interop.modules import deep_copy
 from .._types import Group, Prox
 from ._result import SolveResult, VIResult
-from ._run import Run
+from ._watch import Options, Watch
 
 
 def solve(
@@ -26,6 +26,8 @@ def solve(
     history: int = 20,
     progress: bool = False,
     writer: Any = None,
+    time_limit: float | None = None,
+    callback: Callable[[SolveResult], Any] | None = None,
 ) -> SolveResult:
     """Find min over x, max over y of a smooth convex-concave `objective(x, y)`, with no step size.
 
@@ -39,6 +41,10 @@ def solve(
         history: see `AutoExtraGradient`.
         progress: show a progress bar (needs the extra `logging`).
         writer: a TensorBoard `SummaryWriter` for `solve/residual` against evaluations.
+        time_limit: in seconds. It is heeded between calls.
+        callback: is called now and then with the result so far, and ends the run by returning True.
+
+    A `KeyboardInterrupt` goes on up, with the best result so far as its `.result`.
 
     Example:
         >>> game = torch.tensor([[2.0, -1.0], [-1.0, 1.0]], dtype=torch.float64)
@@ -53,7 +59,6 @@ def solve(
     (x, xs), (y, ys) = _copied(x0, "x0"), _copied(y0, "y0")
     params = [param for param in xs + ys if param.requires_grad]
 
-    @torch.enable_grad()
     def closure() -> Tensor:
         value = objective(x, y)
         if not isinstance(value, Tensor) or value.numel() != 1:
@@ -68,8 +73,8 @@ def solve(
         {"params": xs, "prox": prox_x, "maximize": False},
         {"params": ys, "prox": prox_y, "maximize": True},
     ]
-    outcome = Run(groups, closure, tol, max_evaluations).outcome(history, progress, writer)
-    return SolveResult(_detached(x), _detached(y), *outcome)
+    options = Options(tol, max_evaluations, history, progress, writer, time_limit, callback)
+    return Watch(groups, closure, lambda o: SolveResult(_kept(x), _kept(y), *o), options).result()
 
 
 def solve_vi(
@@ -82,6 +87,8 @@ def solve_vi(
     history: int = 20,
     progress: bool = False,
     writer: Any = None,
+    time_limit: float | None = None,
+    callback: Callable[[VIResult], Any] | None = None,
 ) -> VIResult:
     """Find z = prox(z − F(z)) for a monotone field F: an equilibrium of any number of players.
 
@@ -113,7 +120,6 @@ def solve_vi(
     for operator in proxes:
         checks.operator_or_none("prox", operator)
 
-    @torch.enable_grad()
     def closure() -> None:
         copies = [tensor.detach().clone() for tensor in zs]
         values = field(copies[0] if isinstance(z, Tensor) else copies)
@@ -126,8 +132,8 @@ def solve_vi(
         {"params": [tensor], "prox": operator, "maximize": False}
         for tensor, operator in zip(zs, proxes, strict=True)
     ]
-    outcome = Run(groups, closure, tol, max_evaluations).outcome(history, progress, writer)
-    return VIResult(_detached(z), *outcome)
+    options = Options(tol, max_evaluations, history, progress, writer, time_limit, callback)
+    return Watch(groups, closure, lambda o: VIResult(_kept(z), *o), options).result()
 
 
 def _is_array(value: Any) -> bool:
@@ -149,6 +155,7 @@ def _holds_numbers(value: Any) -> bool:
     return isinstance(value, Real)
 
 
+@torch.inference_mode(False)
 def _copied(player: Any, name: str) -> tuple[Any, list[Tensor]]:
     """What the user's function receives, and its tensors."""
     try:
@@ -161,13 +168,14 @@ def _copied(player: Any, name: str) -> tuple[Any, list[Tensor]]:
     if not all(tensor.is_floating_point() for tensor in tensors):
         raise TypeError(f"{name} must be real and floating-point; convert it with .double()")
     if isinstance(player, nn.Module):
-        module = copy.deepcopy(player)
+        module = deep_copy(player)
         return module, list(module.parameters())
     leaves = [tensor.detach().clone().requires_grad_() for tensor in tensors]
     return leaves[0] if isinstance(player, Tensor) else leaves, leaves
 
 
-def _detached(player: Any) -> Any:
+def _kept(player: Any) -> Any:
+    """A copy that the rest of the run leaves alone."""
     if isinstance(player, nn.Module):
-        return player
-    return player.detach() if isinstance(player, Tensor) else [t.detach() for t in player]
+        return deep_copy(player)
+    return player.detach().clone() if isinstance(player, Tensor) else list(map(_kept, player))

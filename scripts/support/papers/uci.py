@@ -30,10 +30,12 @@ LAYOUTS = {
     "Ionosphere": Layout("ionosphere.data", 351, 35, ("b", "g"), "C5W01B"),
     "Sonar": Layout("sonar.all-data", 208, 61, ("m", "r"), "C5T01Q"),
 }
+# How the files themselves, spreadsheets, R and pandas write a missing value.
+MISSING = {"?", "", "n/a", "#n/a", "na", "<na>", "nan", "null", "none"}
 
 
 def read(folder: Path | None, name: str) -> tuple[Tensor, Tensor]:
-    """Features as they are in the file, and labels of ±1. Rows with a "?" are left out."""
+    """Features as they are in the file, and labels of ±1. Incomplete rows are left out."""
     layout = LAYOUTS[name]
     source = f"the original is at https://doi.org/10.24432/{layout.doi}"
     if folder is None:
@@ -91,7 +93,7 @@ def _row(cells: list[str], layout: Layout) -> list[float] | None:
         raise ValueError(f"expected {layout.columns} values, found {len(cells)}")
     if _label(cells[-1]) not in layout.classes:
         raise ValueError(f"the label is {cells[-1]!r}, not one of {layout.classes}")
-    if "?" in cells:
+    if not MISSING.isdisjoint(cell.lower() for cell in cells[layout.leading_ids : -1]):
         return None
     values = [float(cell) for cell in cells[layout.leading_ids : -1]]
     if not all(map(math.isfinite, values)):

@@ -1,0 +1,76 @@
+"""The parameters that take part in a stage, joined into flat real vectors.
+
+Under FSDP2 every rank holds the whole vector.
+"""
+
+from operator import attrgetter
+
+import torch
+from torch import Tensor
+
+from .._checks import apply_prox
+from .._interop.sharding import are_ordinary, local, placed_like, whole
+from .._kernels.foreach import MULTI_TENSOR
+from .._tensors import flatten, unflatten
+from .._types import Scalar
+from ..prox._base import is_elementwise
+from .sweep import Members
+
+
+def entries_in(param: Tensor) -> int:
+    return param.numel() * (1 + param.is_complex())
+
+
+class Joined:
+    def __init__(self, groups: list[Members]) -> None:
+        self.groups = groups
+        self.params = [param for members in groups for param in members.params]
+        self.entries = [entry for members in groups for entry in members.entries]
+        self._sizes = [sum(map(entries_in, members.params)) for members in groups]
+        kinds = set(map(attrgetter("device", "dtype"), self.params))
+        self._plain = (
+            len(kinds) == 1 and are_ordinary(self.params) and not self.params[0].is_complex()
+        )
+
+    def vector(self, tensors: list[Tensor]) -> Tensor:
+        """From a tensor for each parameter."""
+        if not self._plain:
+            parts = (whole(tensor).to(self.params[0].device) for tensor in tensors)
+            tensors = [torch.view_as_real(t) if t.is_complex() else t for t in parts]
+        return flatten(tensors)
+
+    def buffer(self, name: str) -> Tensor:
+        return self.vector([entry[name] for entry in self.entries])
+
+    def by_group(self, vector: Tensor) -> tuple[Tensor, ...]:
+        return vector.split(self._sizes)
+
+    def write(self, vector: Tensor) -> None:
+        if self._plain:
+            MULTI_TENSOR.copy_(self.params, unflatten(vector, self.params))
+            return
+        parts = vector.split(list(map(entries_in, self.params)))
+        values = [
+            placed_like(_shaped(part, param).to(param.device), param)
+            for part, param in zip(parts, self.params, strict=True)
+        ]
+        MULTI_TENSOR.copy_(list(map(local, self.params)), list(map(local, values)))
+        torch.autograd.graph.increment_version(self.params)
+
+    def prox(self, vector: Tensor, steps: list[Scalar]) -> Tensor:
+        """In place, with a step for each group."""
+        for members, own, step in zip(self.groups, self.by_group(vector), steps, strict=True):
+            if members.prox is None:
+                continue
+            if is_elementwise(members.prox):
+                own.copy_(apply_prox(members.prox, own, step))
+                continue
+            for part, param in zip(unflatten(own, members.params), members.params, strict=True):
+                part.copy_(apply_prox(members.prox, part.to(param), step))
+        return vector
+
+
+def _shaped(part: Tensor, param: Tensor) -> Tensor:
+    if param.is_complex():
+        part = torch.complex(part[::2], part[1::2])
+    return part.view(param.shape)

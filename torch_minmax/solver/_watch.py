@@ -1,0 +1,147 @@
+"""A solve from the outside: its limits, its reports, and its result at any moment."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from .. import _checks as checks
+from .._ambient import Neutral
+from .._types import Group
+from . import _accuracy
+from ._judge import Judge
+from ._metric import Point
+from ._problem import Problem, check_player
+from ._result import REASONS, Outcome, Stop
+from ._run import search
+
+_Result = TypeVar("_Result")
+REPORT_SHARE, REPORT_CALLS = 0.02, 100  # a report is due after the fewer of these further calls
+
+
+@dataclass
+class Options:
+    tol: float | None
+    max_evaluations: int
+    history: int
+    progress: bool
+    writer: Any
+    time_limit: float | None
+    callback: Callable[[Any], Any] | None
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            self.tol = checks.number("tol", self.tol, at_least=0)
+        if self.time_limit not in (None, math.inf):
+            self.time_limit = checks.number("time_limit", self.time_limit, at_least=0)
+        self.max_evaluations = checks.integer("max_evaluations", self.max_evaluations, at_least=1)
+        self.history = checks.integer("history", self.history, at_least=0)
+        checks.writer(self.writer)
+        if self.callback is not None:
+            checks.function("callback", self.callback)
+
+
+class Watch(Generic[_Result]):
+    """`closure` fills the groups' `.grad`, and `result_of` copies their tensors into a result."""
+
+    def __init__(
+        self,
+        groups: list[Group],
+        closure: Callable[[], Any],
+        result_of: Callable[[Outcome], _Result],
+        options: Options,
+    ) -> None:
+        for group in groups:
+            check_player(group, "the solver")
+        self._closure, self._result_of, self._options = closure, result_of, options
+        self._problem = problem = Problem(groups, self._call, self._heed_clock)
+        self._tol = _accuracy.default_tol(problem.eps) if options.tol is None else options.tol
+        # The last calls are kept for measuring the result.
+        budget = options.max_evaluations
+        self._limit = budget - _accuracy.CALLS * (budget > 2 * _accuracy.CALLS)
+        limit = math.inf if options.time_limit is None else options.time_limit
+        self._deadline, self._due, self._neutral = time.monotonic() + limit, 1.0, Neutral()
+        self._start = problem.read().detach()
+        self._judge: Judge | None = None
+        self._bar: Any = None
+
+    def result(self) -> _Result:
+        if self._options.progress:
+            self._bar = checks.extra("tqdm", "logging", "progress=True").tqdm(unit="call")
+        with self._neutral, nullcontext() if self._bar is None else self._bar:
+            try:
+                reason = self._solve()
+            except KeyboardInterrupt as interrupt:
+                interrupt.result = self._so_far("stopped")  # type: ignore[attr-defined]
+                raise
+            self._log()
+            return self._so_far(reason)
+
+    def _solve(self) -> str:
+        problem, options = self._problem, self._options
+        if self._start.isfinite().all():
+            self._start = problem.feasible(self._start)
+        if (field := problem.evaluate(self._start)) is None:
+            return "non_finite"
+        self._judge = Judge(problem, self._tol, Point(self._start, field))
+        try:
+            search(problem, self._judge, self._tol, options.history, self._limit)
+        except Stop as stop:
+            if stop.reason not in ("time_limit", "stopped"):
+                self._limit, self._due = options.max_evaluations, math.inf
+                self._judge.finish()
+            return stop.reason
+
+    def _call(self) -> Any:
+        problem = self._problem
+        if self._judge is not None:
+            if problem.evaluations >= self._due:
+                self._report()
+            if problem.evaluations >= self._limit:
+                raise Stop("max_evaluations")
+            self._heed_clock()
+        with self._neutral.paused(), torch.inference_mode(False), torch.enable_grad():
+            return self._closure()
+
+    def _heed_clock(self) -> None:
+        if time.monotonic() >= self._deadline:
+            raise Stop("time_limit")
+
+    def _report(self) -> None:
+        problem, callback = self._problem, self._options.callback
+        self._due = problem.evaluations + min(REPORT_SHARE * problem.evaluations, REPORT_CALLS)
+        self._log()
+        if callback is not None:
+            trial = problem.read()
+            result = self._so_far("running")
+            problem.write(trial)
+            with self._neutral.paused():
+                if callback(result):
+                    raise Stop("stopped")
+
+    def _log(self) -> None:
+        writer, calls = self._options.writer, self._problem.evaluations
+        if writer is not None:
+            writer.add_scalar("solve/residual", self._best()[1], calls)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"residual {self._best()[1]:.1e}", refresh=False)
+            self._bar.update(calls - self._bar.n)
+
+    def _best(self) -> tuple[Tensor, float]:
+        judge = self._judge
+        return (self._start, math.inf) if judge is None else (judge.best.z, judge.so_far())
+
+    def _so_far(self, reason: str) -> _Result:
+        problem, (z, residual) = self._problem, self._best()
+        problem.write(z)
+        for param in problem.params:
+            param.grad = None
+        reason = "converged" if residual <= self._tol else reason
+        return self._result_of(
+            (residual, problem.evaluations, reason == "converged", reason, REASONS[reason])
+        )
