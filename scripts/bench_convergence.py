@@ -1,6 +1,6 @@
 """Gradient calls and wall time of `solve`, beside ExtraGradient and OptimisticGDA at their best.
 
-Each instance's result is kept in --out, so a rerun goes on where the last one stopped.
+The baselines' results are kept in --out, so a later run repeats only `solve`.
 """
 
 import argparse
@@ -100,15 +100,19 @@ def run_baseline(method: str, problem: Problem, cap: int) -> dict:
     return {**tuned._asdict(), "seconds": seconds, "curve": curve}
 
 
-def measure(instance: Problem | linear.Program, cap: int) -> dict:
-    problem = instance if isinstance(instance, Problem) else instance.lagrangian()
-    runs = {method: run_baseline(method, problem, cap) for method in baselines.METHODS}
-    runs["solve"] = run_solve(problem, cap)
-    scales = (1e-6, 1e6) if runs["solve"]["calls"] < RESCALED_UP_TO else ()
-    runs["rescaled"] = [run_solve(problem, cap, scale)["calls"] for scale in scales]
-    if problem is not instance:
-        runs["PDLP"] = instance.pdlp(TOL, cap)
-    return runs
+def problem_of(instance: Problem | linear.Program) -> Problem:
+    return instance if isinstance(instance, Problem) else instance.lagrangian()
+
+
+def measure_peers(instance: Problem | linear.Program, cap: int) -> dict:
+    runs = {method: run_baseline(method, problem_of(instance), cap) for method in baselines.METHODS}
+    return runs if isinstance(instance, Problem) else {**runs, "PDLP": instance.pdlp(TOL, cap)}
+
+
+def measure_solve(problem: Problem, cap: int) -> dict:
+    run = run_solve(problem, cap)
+    scales = (1e-6, 1e6) if run["calls"] < RESCALED_UP_TO else ()
+    return {"solve": run, "rescaled": [run_solve(problem, cap, scale)["calls"] for scale in scales]}
 
 
 def ratio(instances: list[dict], method: str, key: str) -> str:
@@ -220,8 +224,8 @@ def main() -> None:
         cap = flags.cap if name.startswith(tuple(FAMILIES)) else min(flags.cap, SCALED_CAP)
         file = flags.out / f"{name}-{cap}.json".replace(" ", "_")
         if not file.exists():
-            file.write_text(json.dumps(measure(instance, cap)))
-        return json.loads(file.read_text())
+            file.write_text(json.dumps(measure_peers(instance, cap)))
+        return {**json.loads(file.read_text()), **measure_solve(problem_of(instance), cap)}
 
     results: dict[str, list[dict]] = {family: [] for family in flags.families}
     for turn, seed, family in tqdm(

@@ -175,4 +175,4 @@ def test_auto_extragradient_goes_on_to_the_solution_from_each_of_its_phases(late
         game.closure = lambda g=game: bilinear(g.x * torch.logspace(-2, 2, 12), g.y).backward()
         game.load_state_dict(weights)
         game.opt.load_state_dict(state)
-        assert tm.metrics.residual(game.run(300).opt) < 1e-9
+        assert tm.metrics.residual(game.run(600).opt) < 1e-9

@@ -27,7 +27,7 @@ class ClosureField:
         self.owners = [(group, param) for group, params in self.players for param in params]
         self.params = [param for _, param in self.owners]
         self.sizes = [sum(param.numel() for param in params) for _, params in self.players]
-        self.evaluations = self.failures = 0
+        self.evaluations = 0
         self._call = call
         self._evaluated: Tensor | None = None
         if not self.params:
@@ -66,7 +66,6 @@ class ClosureField:
         judged = isinstance(loss, Tensor | float) and not in_process_group()
         field = None if judged and not _is_finite(loss) else self._field()
         if field is None or not math.isfinite(length(field)):
-            self.failures += 1
             return None
         self._evaluated = z
         return field

@@ -43,7 +43,7 @@ class Joined:
         return self.vector([entry[name] for entry in self.entries])
 
     def by_group(self, vector: Tensor) -> tuple[Tensor, ...]:
-        return vector.split(self._sizes)
+        return tuple(vector.split(self._sizes))
 
     def write(self, vector: Tensor) -> None:
         if self._plain:

@@ -117,7 +117,7 @@ class ClairvoyantEG(Implicit):
 
 
 class ClairvoyantAdam(Implicit):
-    """The implicit step with Adam's scale for each coordinate, for stiff games with exact gradients.
+    """The implicit step with Adam's scale for each coordinate, for stiff games without noise.
 
         v ← β·v + (1 − β)·F(z)²        P = η / (√v̂ + eps)        z⁺ = z − P·F(z⁺)
 

@@ -15,9 +15,13 @@ from ._problem import Probes, Problem
 
 CALLS = 8  # that `certified` needs
 SHARE = 2.0**-10  # of a probe, unless the dtype needs more
+# In eps: a move that only stirs up rounding error; a constant term that is more than that error;
+# and a difference between two calls that is.
+STIR, CONSTANT, NOISE = 8, 100, 1e3
 
 
 def default_tol(eps: float) -> float:
+    """1e-8 in float64, 1e-5 in float32, and in narrower types as far above their eps."""
     return 1e-8 if eps < 1e-15 else float(f"{eps**0.72:.0e}")
 
 
@@ -45,7 +49,7 @@ class Scales:
         held, move = result != target, (z - result).abs_()
         errors = torch.where(held, move / steps / scale.maximum(shared), field.abs() / scale)
         # A small coordinate of a large block must also be in place on its own scale.
-        shift = (move - 8 * problem.eps * pooled_size).clamp_min_(0) / size
+        shift = (move - STIR * problem.eps * pooled_size).clamp_min_(0) / size
         own = torch.minimum(field.abs() / scale, default_tol(problem.eps) ** 0.5 * shift)
         errors = errors.nan_to_num_(0.0).maximum(
             torch.where(held & (size > 0), own.nan_to_num_(0.0), 0.0)
@@ -73,7 +77,7 @@ class _Differences:
 
 
 def _share(problem: Problem) -> float:
-    return max(SHARE, 8 * problem.eps)
+    return max(SHARE, STIR * problem.eps)
 
 
 def estimated(problem: Problem, z: Tensor, field: Tensor, calls: int) -> Scales:
@@ -84,13 +88,15 @@ def estimated(problem: Problem, z: Tensor, field: Tensor, calls: int) -> Scales:
 def certified(problem: Problem, z: Tensor, field: Tensor, floor: Tensor | float) -> Scales:
     differences, eps, tol = _Differences(problem, z, field), problem.eps, default_tol(problem.eps)
     terms = differences.largest(_share(problem), 4) / _share(problem)
-    rounding = differences.largest(8 * eps, 2)
+    rounding = differences.largest(STIR * eps, 2)
     # Large terms that cancel must not hide the constant one, as at an infeasible point far out.
     if (change := differences.along(z / -4)) is not None:
         constant = (field + 4 * change).abs_()
-        terms = torch.where(constant > 100 * eps * terms, terms.minimum(constant / tol**0.5), terms)
+        terms = torch.where(
+            constant > CONSTANT * eps * terms, terms.minimum(constant / tol**0.5), terms
+        )
     again = problem.evaluate(z)
     noise = float("inf") if again is None else length(again - field)
-    if noise > 1e3 * eps * max(length(terms), length(field)):
+    if noise > NOISE * eps * max(length(terms), length(field)):
         return Scales(torch.zeros_like(z), noisy=True)
     return Scales(terms + rounding * (2 / tol), floor)

@@ -4,11 +4,13 @@ import torch
 from torch import Tensor
 
 from .._tensors import length
-from ._metric import Metric, Point
-from ._problem import Probes, Problem
+from ._metric import Metric
+from ._problem import Point, Probes, Problem
 
 ROUNDING = 64  # differences within this many eps of what they came from are taken for none
-GEOMETRIC_ROUNDS, PEAK_ROUNDS = 30, 5
+LAST_DIGITS = 4  # a change of so many eps of an entry of the field is rounding error
+# An undamped round would swing between the players.
+GEOMETRIC_ROUNDS, DAMPING, PEAK_ROUNDS = 30, 0.6, 5
 SMALL = (
     1e-2  # a curved field is probed as if each coordinate had at least this share of the usual size
 )
@@ -32,7 +34,7 @@ def jacobian(problem: Problem, at: Point, metric: Metric) -> Tensor:
             w[column] += sign * move
             if (field := problem.evaluate(w)) is not None:
                 change = field - at.field
-                change.masked_fill_(change.abs() <= 4 * problem.eps * at.field.abs(), 0)
+                change.masked_fill_(change.abs() <= LAST_DIGITS * problem.eps * at.field.abs(), 0)
                 result[column] = change / (w[column] - z[column])
                 break
     return result.nan_to_num_(0.0, 0.0, 0.0).T
@@ -48,7 +50,10 @@ def _is_affine(problem: Problem, at: Point, reach: Tensor, metric: Metric) -> bo
 
 
 def even_metric(problem: Problem, matrix: Tensor, at: Point, root: Tensor) -> Metric:
-    """Geometric scaling, which no choice of units sways, then Ruiz's for the largest entries."""
+    """Geometric scaling, which no choice of units sways, then Ruiz's for the largest entries.
+
+    The field's constant term is a further row and column, which sets the balance between players.
+    """
     z, field = at.z.to(matrix), at.field.to(matrix)
     sizes = matrix.abs().maximum(matrix.abs().T)
     constant = (field - matrix @ z).abs_()
@@ -59,7 +64,7 @@ def even_metric(problem: Problem, matrix: Tensor, at: Point, root: Tensor) -> Me
     for _ in range(GEOMETRIC_ROUNDS):
         border = -(given @ (own + scales)) / given.sum().clamp_min(1)
         means = logs + known @ scales + given * (own + border) + (known.sum(1) + given) * scales
-        scales -= (problem.pooled(means) / counts).nan_to_num_(0.0) * 0.6
+        scales -= (problem.pooled(means) / counts).nan_to_num_(0.0) * DAMPING
     root = scales.exp_()
     for _ in range(PEAK_ROUNDS):
         peaks = problem.pooled((sizes * root).amax(1) * root)

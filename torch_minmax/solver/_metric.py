@@ -1,26 +1,20 @@
 """A step for each coordinate, and the residual that it gives."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._tensors import length
-from ._problem import Problem
+from ._problem import Point, Problem
 
 # The cosine between a move and the field's change below which the field counts as repelling.
 REPELLING = -0.05
 
 
-class Point(NamedTuple):
-    z: Tensor
-    field: Tensor
-
-
 @dataclass
 class Metric:
-    """Coordinate i steps by step·root[i]². In its own units a point is z/root and a field F·root."""
+    """Coordinate i steps by step·root[i]². In its units a point is z/root, and a field F·root."""
 
     root: Tensor
     step: float

@@ -11,18 +11,18 @@ from torch import Tensor
 
 from .._tensors import length
 from ._accuracy import Scales
-from ._metric import Metric, Point
-from ._problem import Problem
+from ._metric import Metric
+from ._problem import Point, Problem
 
 ITERATIONS = 15  # beyond these a larger μ is the cheaper way on
 ERROR_SHARE = 0.3  # of the proximal force μ·‖u‖ (Solodov and Svaiter 1999)
 # A trial need only beat the worst of the last few, which lets it cross several kinks at once.
 MEMORY, SHORTENING, SHORTENINGS = 5, 0.4, 12
 ROUNDING = 10  # an error of this many eps of the terms is none
-# A condition is measured against at least this share of the largest term. Only here are the units
-# even enough for that, and a term counts up to its row's constant, which no runaway can inflate.
-FLOOR = 1e-5
-COUNT = [0]
+# A condition whose terms are all below VANISHED times the largest is measured against FLOOR times
+# that. Only here are the units even enough for it. The largest term counts only up to its row's
+# constant, which no runaway can inflate.
+VANISHED, FLOOR = 1e-13, 1e-5
 
 
 class Trial(NamedTuple):
@@ -50,7 +50,8 @@ class Model:
     def scales(self, at: Point) -> Scales:
         z, field = at.z / self._root, at.field * self._root
         terms, constant = self._sizes @ z.abs(), (field - self._matrix @ z).abs_()
-        floor = FLOOR * terms.minimum(constant).max()
+        largest = terms.minimum(constant).max()
+        floor = FLOOR * largest * (terms + constant <= VANISHED * largest)
         return Scales((terms / self._root).to(at.z), (floor / self._root).to(at.z))
 
     def solve(self, at: Point, weight: float, guess: Tensor | None) -> tuple[Trial, bool]:
@@ -81,7 +82,7 @@ class Model:
         return min(trials, key=lambda each: each.size), False
 
     def _direction(self, target: Tensor, error: Tensor, weight: float) -> Tensor:
-        """Solves ((J + μ)·S + I − S)·d = error for the prox's slope S, without its rows of zeros."""
+        """Solves ((J + μ)·S + I − S)·d = error for the prox's slope S, apart from its zeros."""
         slope = self._problem.slope(target, self._steps)
         separable = slope.dim() == 1
         free = (slope if separable else slope.diagonal()).nonzero()[:, 0]
@@ -93,7 +94,6 @@ class Model:
             slope = slope[free[:, None], free]
             rest = torch.eye(len(free), dtype=slope.dtype, device=slope.device) - slope
             system = torch.addmm(rest.add_(slope, alpha=weight), system, slope)
-        COUNT[0] += 1
         part: Tensor = torch.linalg.solve_ex(system, error[free])[0]
         move = torch.zeros_like(error).index_copy_(
             0, free, slope * part if separable else slope @ part

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from .._tensors import length
 from ._accuracy import Scales
 from ._jacobian import even_metric, jacobian
-from ._metric import Metric, Point
+from ._metric import Metric
 from ._model import Model, Trial
-from ._problem import Problem
+from ._problem import Point, Problem
 
 LARGEST = 3000  # variables; a matrix then has 72 MB, and a factorisation takes about a second
 # The phase's cost, in calls: one for each variable, one for each step, and the dense algebra, taken
@@ -17,9 +17,9 @@ STEPS, ALGEBRA = 30, 1.5e-6
 FAST = 1e-2  # a search that cuts its residual to this share for that cost needs no help
 # The proximal weight μ starts at 1, the size of the scaled Jacobian, and changes by these factors.
 EASIER, HARDER, LEAST_WEIGHT = 5.0, 4.0, 1e-14
-# A step stands if it cuts the residual to FALL, or if the model's miss would change it by under MISS.
+# A step stands if it cuts the residual to FALL, or if the model's miss would change it under MISS.
 FALL, MISS = 0.9, 0.5
-PATIENCE, PATIENCE_IN_NOISE = 60, 4  # steps without such a fall
+PATIENCE, PATIENCE_AT_A_WALL, PATIENCE_IN_NOISE = 60, 15, 8  # steps without such a fall
 REBUILD_SHARE = 1 / 4  # of a Jacobian's calls must be spent on steps before the next is bought
 
 
@@ -57,7 +57,12 @@ def steps(problem: Problem, at: Point, metric: Metric) -> Iterator[tuple[Point, 
         idle += 1 / (PATIENCE if least > noise else PATIENCE_IN_NOISE)
         trial, solved = model.solve(at, weight, normal)
         promising = solved or trial.size + weight * length(trial.move) < least / 2
-        new = _reached(problem, at, trial) if promising else None
+        new = problem.point_at(trial.z.to(at.z)) if promising else None
+        if promising and new is None:  # often at a corner of the constraints alone
+            new, idle = (
+                problem.point_at(at.z.lerp(trial.z.to(at.z), 0.5)),
+                idle + 1 / PATIENCE_AT_A_WALL,
+            )
         size = math.inf if new is None else metric.size(problem, *new)
         if new is None or (size > noise and metric.repels(new, at)):
             weight *= HARDER
@@ -72,14 +77,6 @@ def steps(problem: Problem, at: Point, metric: Metric) -> Iterator[tuple[Point, 
             model = None
         else:
             weight *= HARDER
-
-
-def _reached(problem: Problem, at: Point, trial: Trial) -> Point | None:
-    """Half-way, if the field fails at the end: that is often a corner of the constraints."""
-    for z in trial.z.to(at.z), at.z.lerp(trial.z.to(at.z), 0.5):
-        if (field := problem.evaluate(z)) is not None:
-            return Point(z, field)
-    return None
 
 
 def _is_predicted(model: Model, at: Point, new: Point, trial: Trial, weight: float) -> bool:

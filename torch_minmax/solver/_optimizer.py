@@ -1,7 +1,6 @@
 """AutoExtraGradient as a torch optimizer: closures, state and checkpoints around the search."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import torch
@@ -17,12 +16,9 @@ from .._interop import scaler, wrappers
 from .._interop.sharding import whole
 from .._tensors import flatten, unflatten
 from .._types import Closure, Group, Params, Prox
-from ._problem import Problem, check_player
+from ._problem import Point, Problem, check_player
 from ._search import advance
-from ._state import SearchState
-
-_KEYS = [field.name for field in fields(SearchState)]
-_ALWAYS_SAVED = [key for key in _KEYS[: _KEYS.index("calls")] if key != "root"]
+from ._state import ALWAYS_STORED, Search
 
 
 class AutoExtraGradient(StagedOptimizer):
@@ -32,7 +28,7 @@ class AutoExtraGradient(StagedOptimizer):
     needs: mostly once or twice, and a few hundred times at most, when it measures the problem's
     scales. It leaves the new point in the parameters and its gradient in `.grad`. The closure must
     be the same smooth function at every call: no minibatches, no dropout. `torch_minmax.solve` adds
-    the loop and the stopping rules.
+    the loop, the stopping rules and a Newton phase.
 
     Args:
         history: the secant pairs to keep, each twice the parameters' size. 0 leaves restarted
@@ -88,31 +84,30 @@ class AutoExtraGradient(StagedOptimizer):
         try:
             search = self._resumed(problem, start) or self._begun(problem, start)
             if self._observers:
-                problem.show(*search.point())
+                problem.show(*search.shown())
                 self._announce_stage(0)
             advance(search, problem)
         except BaseException:
             problem.write(start)
             raise
-        problem.show(*search.point())
+        problem.show(*search.shown())
         self._store(problem, search)
         for stage in range(1, len(losses)):
             self._announce_stage(stage)
         self._announce_iterate(len(losses))
         return losses[0] if losses else None
 
-    def _begun(self, problem: Problem, start: Tensor) -> SearchState:
-        field = problem.evaluate(start)
-        if field is None:
+    def _begun(self, problem: Problem, start: Tensor) -> Search:
+        if (point := problem.point_at(start)) is None:
             raise FloatingPointError(
                 "the objective or its gradient is not finite at the start; start inside its domain"
             )
-        return SearchState.begin(start, field, self.param_groups[0]["history"])
+        return Search.begin(point, self.param_groups[0]["history"])
 
     # The first parameter's state holds the search. Each parameter's holds the value in which the
     # last step left it: once someone else moves it, or the players change, the search starts anew.
 
-    def _resumed(self, problem: Problem, start: Tensor) -> SearchState | None:
+    def _resumed(self, problem: Problem, start: Tensor) -> Search | None:
         entries = [self.state.get(param, {}) for param in problem.params]
         if not (entries[0].get("iterations") and all(entries)):
             return None
@@ -120,21 +115,21 @@ class AutoExtraGradient(StagedOptimizer):
         alike = (z.shape, z.dtype, z.device) == (start.shape, start.dtype, start.device)
         if not (alike and torch.equal(start, held)):
             return None
-        values = {key: entries[0][key] for key in _KEYS if key in entries[0]}
+        values = dict(entries[0])
         if "root" not in values:  # as version 0.1.0 stored it: one weight for each player
             roots = entries[0]["log_weights"].div(2).exp()
             values["root"] = roots.repeat_interleave(torch.tensor(problem.sizes, device="cpu")).to(
                 start
             )
-        return SearchState(**values)
+        return Search.restored(values)
 
-    def _store(self, problem: Problem, search: SearchState) -> None:
+    def _store(self, problem: Problem, search: Search) -> None:
         self.state.clear()
         parts = unflatten(problem.read(), problem.params)
         for param, part in zip(problem.params, parts, strict=True):
             self.state[param]["iterate"] = part
         entry, seen = self.state[problem.params[0]], set()
-        for key, value in vars(search).items():
+        for key, value in search.stored().items():
             # Distributed checkpoints load in place, so no two entries may be the same tensor.
             entry[key] = value.clone() if isinstance(value, Tensor) and id(value) in seen else value
             seen.add(id(value))
@@ -143,12 +138,12 @@ class AutoExtraGradient(StagedOptimizer):
         if not self.state:
             problem = Problem(self.param_groups, lambda: None)
             z = problem.read()
-            self._store(problem, SearchState.begin(z, z, group["history"]))
+            self._store(problem, Search.begin(Point(z, z), group["history"]))
 
     def _restored_entry(
         self, saved: Mapping[str, Any], group: Group, param: Tensor, name: str
     ) -> dict[str, Any]:
-        checkpoint.check_keys(saved, ["iterate", *(_ALWAYS_SAVED if len(saved) > 1 else [])], name)
+        checkpoint.check_keys(saved, ["iterate", *(ALWAYS_STORED if len(saved) > 1 else [])], name)
         checkpoint.check_shape(saved["iterate"], param, name)
         return {
             key: whole(value).to("cpu" if key == "log_weights" else param.device, copy=True)

@@ -1,7 +1,7 @@
 """A field with the players' proxes, which take a step of their own for each coordinate."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +23,14 @@ def check_player(group: Group, who: str) -> None:
         raise TypeError(f"{who} takes no complex params; use torch.view_as_real")
 
 
+class Point(NamedTuple):
+    z: Tensor
+    field: Tensor
+
+    def toward(self, other: "Point", share: float) -> "Point":
+        return Point(self.z.lerp(other.z, share), self.field.lerp(other.field, share))
+
+
 class Problem(ClosureField):
     """A *block* is a set of coordinates that a prox couples. They must share one step."""
 
@@ -38,6 +46,10 @@ class Problem(ClosureField):
             if group["prox"] is not None and param.numel():
                 self._proxes.append((group["prox"], coupled_dims(group["prox"]), offset, param))
             offset += param.numel()
+
+    def point_at(self, z: Tensor) -> Point | None:
+        """None where the objective or its gradient is not finite."""
+        return None if (field := self.evaluate(z)) is None else Point(z, field)
 
     def _parts(self, *vectors: Tensor) -> Iterator[tuple[Any, Any, Tensor, list[Tensor]]]:
         """The vectors may end after any player."""

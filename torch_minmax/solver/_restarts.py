@@ -1,44 +1,49 @@
 """When an epoch ends, and where the next begins. The rule is PDLP's (Applegate et al. 2021)."""
 
-from torch import Tensor
+import math
 
-from ._problem import Problem
-from ._state import SearchState
+from ._problem import Point, Problem
+from ._state import Search
 
 # The decay that is enough, and the one that is enough once the residual rises.
-DECAYS, DECAYS_IF_BILINEAR = (0.2, 0.8), (0.1, 0.5)
+SUFFICIENT, NECESSARY = 0.2, 0.8
 # As a share of all iterations, before and after the first review of the problem's scales.
 LONGEST_EPOCH, LONGEST_LATER_EPOCH = 0.36, 0.2
-JUMP_ALLOWANCE = 1e3
+JUMP_ALLOWANCE = 1e3  # the n-th jump needs a residual under this over n, times the first one
+SHORT, LOOK_EVERY = 8, 4  # a residual costs a prox, so a long epoch is not judged at each step
 
 
-def is_due(s: SearchState, residual: float) -> bool:
-    previous, s.last_residual = s.last_residual, residual
-    sufficient, necessary = DECAYS_IF_BILINEAR if s.bilinear else DECAYS
-    longest = LONGEST_LATER_EPOCH if s.reviewed_at else LONGEST_EPOCH
+def begin(s: Search, size: float) -> None:
+    s.epoch.first_size, s.epoch.last_size = size, math.inf
+    s.tally.first_size = s.tally.first_size or size
+
+
+def is_due(s: Search, size: float) -> bool:
+    epoch = s.epoch
+    previous, epoch.last_size = epoch.last_size, size
+    longest = LONGEST_LATER_EPOCH if s.tally.reviewed_at else LONGEST_EPOCH
     return (
-        residual < sufficient * s.start_residual
-        or previous < residual < necessary * s.start_residual
-        or s.epoch_length >= longest * s.iterations
+        size < SUFFICIENT * epoch.first_size
+        or previous < size < NECESSARY * epoch.first_size
+        or epoch.length >= longest * s.tally.iterations
     )
 
 
-def end_at_the_better_point(s: SearchState, problem: Problem) -> bool:
+def end_at_the_better_point(s: Search, problem: Problem) -> bool:
     """End an epoch of extra-gradient if that is due, at its average or at its last point."""
-    if s.epoch_length > 8 and s.epoch_length % 4:
+    if s.epoch.length > SHORT and s.epoch.length % LOOK_EVERY:
         return False
-    of_average = s.size(problem, s.average, s.average_field)
-    of_last = s.size(problem, s.z, s.z_field)
+    of_average, of_last = (s.metric.size(problem, *point) for point in (s.epoch.average, s.point))
     if not is_due(s, min(of_average, of_last)):
         return False
     if of_average < of_last:
-        average = problem.feasible(s.average, s.steps())
-        if (field := problem.evaluate(average)) is not None:
-            jump(s, average, field, s.size(problem, average, field))
+        average = problem.point_at(problem.feasible(s.epoch.average.z, s.metric.steps()))
+        if average is not None:
+            jump(s, average, s.metric.size(problem, *average))
     return True
 
 
-def jump(s: SearchState, z: Tensor, field: Tensor, residual: float) -> None:
-    """The n-th jump needs a residual under JUMP_ALLOWANCE / n of the first one."""
-    if residual * (s.jumps + 1) <= JUMP_ALLOWANCE * s.first_residual:
-        s.z, s.z_field, s.jumps = z, field, s.jumps + 1
+def jump(s: Search, point: Point, size: float) -> None:
+    if size * (s.tally.jumps + 1) <= JUMP_ALLOWANCE * s.tally.first_size:
+        s.point = point
+        s.tally.jumps += 1

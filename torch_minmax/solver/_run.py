@@ -2,54 +2,47 @@
 
 from typing import NoReturn
 
-from .._tensors import length
 from . import _newton
-from ._evidence import Inquiry, runs_away
+from ._evidence import LOST, Inquiry
 from ._judge import Judge
-from ._metric import Metric, Point
+from ._metric import Metric
 from ._problem import Problem
 from ._result import Stop
 from ._search import advance
-from ._state import SearchState
+from ._state import Search
 from ._steps import NoStepFound
 
+SHORT, LOOK_EVERY = 16, 8  # a look costs a prox, so a long epoch is not judged at each step
+RESTART = 0.5  # after Newton steps that cut the residual to this share, the search begins anew
 
-def search(problem: Problem, judge: Judge, tol: float, history: int, budget: int) -> NoReturn:
-    """Raises `Stop` with the reason."""
-    start, inquiry = judge.best, Inquiry(problem, judge, tol)
-    s, schedule = SearchState.begin(*start, history), _newton.Schedule(len(start.z), budget)
+
+def run(problem: Problem, judge: Judge, history: int, budget: int) -> NoReturn:
+    """Ends by `Stop`, which the judge raises at a solution and a call at a limit."""
+    s, inquiry = Search.begin(judge.best, history), Inquiry(problem, judge)
+    schedule = _newton.Schedule(len(s.point.z), budget)
     judge.begin()
     while True:
         try:
             advance(s, problem)
-        except NoStepFound:
-            judge.certify()
-            reason = inquiry.obstacle(Point(*s.point()), Metric(s.root, s.step)) or "lost"
-        else:
-            if not (s.bursting or s.epoch_length < 16 or s.epoch_length % 8 == 0):
+            if s.epoch.length >= SHORT and s.epoch.length % LOOK_EVERY:
                 continue
-            point, metric = Point(*s.point()), Metric(s.root, s.step)
-            judge.observe(point, metric)
-            reason = inquiry.suspicion(point, metric)
-            if length(s.z) * problem.eps**2 > 1 + length(start.z):
-                reason = "diverged" if runs_away(problem, start, point, metric) else "lost"
-        if schedule.is_due(problem.evaluations, judge.fall, bool(reason)):
-            fall = judge.fall
-            _newton_phase(problem, judge, start, Metric(s.root, s.step))
+            judge.observe(s.shown(), s.metric)
+            trouble = inquiry.trouble(s.shown(), s.metric)
+        except NoStepFound:
+            trouble = inquiry.obstacle(s.point, s.metric) or LOST
+        if schedule.is_due(problem.evaluations, fall := judge.fall, stuck=bool(trouble)):
+            _newton_phase(problem, judge, inquiry, s.metric)
             schedule.ended(problem.evaluations)
-            if judge.fall < fall / 2 and reason:
-                reason = "lost"
-        if reason == "lost":
-            s = SearchState.begin(*judge.best, history)
-        elif reason:
-            raise Stop(reason)
+            trouble = LOST if judge.fall < RESTART * fall else trouble
+        if trouble == LOST:
+            s = Search.begin(judge.best, history)
+        elif trouble:
+            raise Stop(trouble)
 
 
-def _newton_phase(problem: Problem, judge: Judge, start: Point, metric: Metric) -> None:
-    point = None
-    for point, metric, scales in _newton.steps(problem, judge.best, metric):
+def _newton_phase(problem: Problem, judge: Judge, inquiry: Inquiry, first: Metric) -> None:
+    for point, metric, scales in _newton.steps(problem, judge.best, first):
         judge.observe(point, metric, scales)
-        if problem.eps < 1e-15 and runs_away(problem, start, point, metric):
+        if inquiry.runs_away(point, metric):
             raise Stop("diverged")
-    if point is not None:
-        judge.measure(metric.root, 0, point)
+    judge.measure(near=True)

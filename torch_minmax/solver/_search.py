@@ -1,4 +1,4 @@
-"""The search behind `solve` and `AutoExtraGradient`, on one flat vector.
+"""The first-order search behind `solve` and `AutoExtraGradient`, on one flat vector.
 
 It alternates two phases. An *epoch* takes steps until a restart is due. A *burst* then follows a
 secant model for as long as that pays, and its best point replaces the iterate only if it is much
@@ -9,67 +9,53 @@ the players' weights have a finite allowance: either jumps go on and the residua
 the method ends as its plain step, which converges.
 """
 
-import math
-
-from . import _acceleration, _drift, _restarts, _scaling, _steps
+from . import _acceleration, _restarts, _scaling, _steps
 from ._problem import Problem
-from ._state import SearchState
+from ._state import Search
 
-FIRST_REVIEW, REVIEW_GROWTH = 100, 2.0  # in calls; a problem that is solved sooner needs none
-FAST = 1e-3  # nor does one whose residual has fallen to this share since the last
+# A review costs about 100 calls. One is due after as many, and again whenever they have doubled.
+FIRST_REVIEW = 100
 WASTE_LIMIT = 0.2  # failed bursts may cost this share of the calls
 
 
-def advance(s: SearchState, problem: Problem, keep_metric: bool = False) -> None:
+def advance(s: Search, problem: Problem) -> None:
     """Take one step of an epoch, or one probe of a burst."""
-    before = problem.evaluations
-    if s.bursting:
+    before, tally = problem.evaluations, s.tally
+    if s.burst.active:
         _acceleration.probe(s, problem)
-        if not s.bursting:
+        if not s.burst.active:
             _between_epochs(s, problem)
     elif (_primal_dual if s.bilinear else _extra_gradient)(s, problem):
-        drifts = s.epoch_length >= _drift.SHORTEST_EPOCH and not keep_metric
-        skipped = drifts and _drift.skip(s, problem)
-        s.epochs, s.epoch_length, s.mass = s.epochs + 1, 0, 0.0
-        if not (skipped or keep_metric) and _burst_may_pay(s, problem):
+        tally.epochs, s.epoch.length, s.epoch.mass = tally.epochs + 1, 0, 0.0
+        # A burst is slow while the players' weights are far off, and delays their correction.
+        affordable = len(s.burst.moves) and tally.wasted <= WASTE_LIMIT * tally.calls
+        if affordable and _scaling.is_balanced(s, problem):
             _acceleration.begin(s, problem)
-        elif not keep_metric:
+        else:
             _between_epochs(s, problem)
-    s.calls += problem.evaluations - before
+    tally.calls += problem.evaluations - before
 
 
-def _burst_may_pay(s: SearchState, problem: Problem) -> bool:
-    """A burst is slow in a badly weighted metric, and delays the next correction."""
-    balanced = max(map(abs, _scaling.weight_errors(s, problem))) <= _scaling.MAX_WEIGHT_CHANGE
-    return bool(len(s.moves)) and balanced and s.wasted <= WASTE_LIMIT * s.calls
-
-
-def _extra_gradient(s: SearchState, problem: Problem) -> bool:
+def _extra_gradient(s: Search, problem: Problem) -> bool:
     """Returns whether that ended the epoch."""
-    if s.epoch_length == 0:
-        s.start_residual, s.last_residual = s.size(problem, s.z, s.z_field), math.inf
-        s.first_residual = s.first_residual or s.start_residual
+    if s.epoch.length == 0:
+        _restarts.begin(s, s.metric.size(problem, *s.point))
     _steps.extra_gradient(s, problem)
     return _restarts.end_at_the_better_point(s, problem)
 
 
-def _primal_dual(s: SearchState, problem: Problem) -> bool:
-    residual = _steps.primal_dual(s, problem)
-    if residual is None:
-        return True
-    if s.epoch_length == 1:
-        s.start_residual, s.last_residual = residual, math.inf
-        s.first_residual = s.first_residual or residual
-    return _restarts.is_due(s, residual)
+def _primal_dual(s: Search, problem: Problem) -> bool:
+    size = _steps.primal_dual(s, problem)
+    if size is not None and s.epoch.length == 1:
+        _restarts.begin(s, size)
+    return size is None or _restarts.is_due(s, size)
 
 
-def _between_epochs(s: SearchState, problem: Problem) -> None:
-    if s.calls >= max(FIRST_REVIEW, REVIEW_GROWTH * s.reviewed_at):
-        root, size = s.root, s.size(problem, s.z, s.z_field)
-        if not size <= FAST * (s.reviewed_size or s.first_residual):
-            _scaling.review(s, problem)
-        s.reviewed_at, s.reviewed_size = s.calls, s.size(problem, s.z, s.z_field)
-        if s.root is not root:
-            s.start, s.start_field = s.z, s.z_field
-            return
-    _scaling.reweigh(s, problem)
+def _between_epochs(s: Search, problem: Problem) -> None:
+    root, tally = s.metric.root, s.tally
+    if tally.calls >= max(FIRST_REVIEW, 2 * tally.reviewed_at):
+        _scaling.review(s, problem)
+        tally.reviewed_at = tally.calls
+    if s.metric.root is root:
+        _scaling.reweigh(s, problem)
+    s.epoch.start = s.point

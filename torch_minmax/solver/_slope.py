@@ -1,5 +1,6 @@
 """The Jacobian of one tensor's prox."""
 
+import math
 from typing import Any
 
 import torch
@@ -41,7 +42,7 @@ def _products(prox: Any, point: Tensor, step: Any, seeds: Tensor) -> Tensor:
                 return torch.autograd.grad(result, leaf, seeds[0])[0]
             return torch.autograd.grad(result, leaf, seeds, is_grads_batched=True)[0]
     except RuntimeError:  # it works outside autograd
-        reach = torch.finfo(point.dtype).eps ** 0.5 * (point.abs().max().item() or 1.0)
+        reach = math.sqrt(torch.finfo(point.dtype).eps) * (float(point.abs().max()) or 1.0)
         base = apply_prox(prox, point.clone(), step)
         moved = [apply_prox(prox, point.add(seed, alpha=reach), step) for seed in seeds]
         return (torch.stack(moved) - base) / reach

@@ -6,54 +6,57 @@ import torch
 from torch import Tensor
 
 from .._tensors import length
-from ._problem import Problem
-from ._state import SearchState
+from ._problem import Point, Problem
+from ._state import Search
 
-STEP_MARGIN = 0.9  # the step aims at this share of ‖w − z‖ / ‖F(w) − F(z)‖
-MAX_REJECTIONS = 30
+# The step aims at this share of ‖w − z‖ / ‖F(w) − F(z)‖, and stands up to about the whole of it.
+STEP_MARGIN, STEP_SLACK = 0.9, 1.1
+# A rejected step shrinks between these factors, and one that left the domain by the last. All cuts
+# deepen from trial to trial, since a first guess can be any distance off.
+LEAST_CUT, MOST_CUT, BLIND_CUT, MAX_REJECTIONS = 0.8, 1e-4, 0.1, 30
+# The step grows as in PDLP, by 1/k^0.6, but up to tenfold while it is this far below its limit.
+GROWTH_EXPONENT, FAST_GROWTH, FAR_BELOW = 0.6, 10.0, 20.0
+STILL = 1e-3  # a step that moves nothing may grow only while it asks for under this share of ‖z‖
+PRIMAL_DUAL_MARGIN = 0.95  # PDHG needs step·‖J‖ < 1
+CHECK_EVERY = 8  # steps of PDHG between tests that the problem is still bilinear
+# In eps: a gradient that changes by less has not, and a shorter move says nothing of ‖J‖.
+UNCHANGED, MEASURABLE = 16, 1e3
 
 
 class NoStepFound(FloatingPointError):
     """Backtracking gave up."""
 
 
-def extra_gradient(s: SearchState, problem: Problem) -> None:
-    """With backtracking. The cuts deepen, since a first guess can be any distance off."""
-    least = torch.finfo(s.z.dtype).tiny
+def extra_gradient(s: Search, problem: Problem) -> None:
+    """With backtracking."""
+    (z, field), metric, epoch = s.point, s.metric, s.epoch
     for rejections in range(MAX_REJECTIONS):
-        w = s.moved(problem, s.z, s.z_field)
-        if (w_field := problem.evaluate(w)) is not None:
-            distance = length((w - s.z).div_(s.root))
-            change = length((w_field - s.z_field).mul_(s.root))
+        cut = BLIND_CUT ** (1 + rejections // 4)
+        if (ahead := problem.point_at(metric.moved(problem, z, field))) is not None:
+            distance = length((ahead.z - z).div_(metric.root))
+            change = length((ahead.field - field).mul_(metric.root))
             limit = STEP_MARGIN * distance / change if change and distance else math.inf
-            if s.step > 1.1 * limit:
-                s.step = max(
-                    min(limit, 0.8 * s.step / 2 ** max(rejections - 1, 0)),
-                    s.step / 1e4 ** (1 + rejections // 2),
-                    least,
-                )
-                continue
-            z = s.moved(problem, s.z, w_field)
-            if (z_field := problem.evaluate(z)) is not None:
+            if metric.step > STEP_SLACK * limit:
+                cut = min(limit / metric.step, LEAST_CUT / 2 ** max(rejections - 1, 0))
+                cut = max(cut, MOST_CUT ** (1 + rejections // 2))
+            elif (new := problem.point_at(metric.moved(problem, z, ahead.field))) is not None:
                 break
-        s.step = max(s.step / 10 ** (1 + rejections // 4), least)
+        metric.step = max(cut * metric.step, torch.finfo(z.dtype).tiny)
     else:
         raise NoStepFound(
             "AutoExtraGradient found no step that keeps the objective finite and its gradient "
             "continuous; check the objective's domain, and that the closure is not random"
         )
-    s.iterations, s.epoch_length = s.iterations + 1, s.epoch_length + 1
-    s.mass += s.step
-    s.average = s.average.lerp(w, s.step / s.mass)
-    s.average_field = s.average_field.lerp(w_field, s.step / s.mass)
-    s.z, s.z_field = z, z_field
+    s.point, epoch.length, epoch.mass = new, epoch.length + 1, epoch.mass + metric.step
+    s.tally.iterations += 1
+    epoch.average = epoch.average.toward(ahead, metric.step / epoch.mass)
     # At a solution every step is admissible, and a growing one would overflow.
-    if distance or 0 < length(z_field * s.steps()) < 1e-3 * length(z):
-        gentle = s.step * (1 + (s.iterations + 1) ** -0.6)
-        s.step = min(limit, max(gentle, min(limit / 20, 10 * s.step)))
+    if distance or 0 < length(new.field * metric.steps()) < STILL * length(new.z):
+        gentle = metric.step * (1 + (s.tally.iterations + 1) ** -GROWTH_EXPONENT)
+        metric.step = min(limit, max(gentle, min(limit / FAR_BELOW, FAST_GROWTH * metric.step)))
 
 
-def primal_dual(s: SearchState, problem: Problem) -> float | None:
+def primal_dual(s: Search, problem: Problem) -> float | None:
     """PDHG, reflected and pulled toward the epoch's start (Lu and Yang 2024).
 
         z = T(u)        u ← (k + 1)/(k + 2)·(2z − u) + start/(k + 2)
@@ -61,44 +64,37 @@ def primal_dual(s: SearchState, problem: Problem) -> float | None:
     F is affine, so F(u) costs no call. Returns ‖u − T(u)‖ in PDHG's norm, or None if the epoch
     must end because the step was too long or the problem is not bilinear after all.
     """
-    if s.epoch_length == 0:
-        s.average, s.average_field = s.start, s.start_field = s.z, s.z_field
-    u, u_field, n = s.average, s.average_field, problem.sizes[0]
-    steps = s.steps()
-    target = torch.addcmul(u, steps, u_field, value=-1)
-    half = problem.evaluate(torch.cat([problem.prox(target[:n].clone(), steps), s.z[n:]]))
-    field = None
+    metric, epoch, n = s.metric, s.epoch, problem.sizes[0]
+    if epoch.length == 0:
+        epoch.average = epoch.start = s.point
+    u, steps, new = epoch.average, metric.steps(), None
+    target = torch.addcmul(u.z, steps, u.field, value=-1)
+    half = problem.evaluate(torch.cat([problem.prox(target[:n].clone(), steps), s.point.z[n:]]))
     if half is not None:
-        target[n:].addcmul_(steps[n:], half[n:] - u_field[n:], value=-2)
-        field = problem.evaluate(z := problem.prox(target, steps))
-    if (
-        half is None
-        or field is None
-        or not (s.epoch_length % 8 or is_uncoupled(s, problem, half, field))
-    ):
+        target[n:].addcmul_(steps[n:], half[n:] - u.field[n:], value=-2)
+        new = problem.point_at(problem.prox(target, steps))
+    checked = epoch.length % CHECK_EVERY == 0
+    if half is None or new is None or (checked and not is_uncoupled(s, problem, half, new)):
         s.bilinear = False
         return None
-    s.z, s.z_field = z, field
-    s.iterations, s.epoch_length = s.iterations + 1, s.epoch_length + 1
-    pull = 1 / (s.epoch_length + 1)
-    s.average = u.lerp(z, 2.0).lerp_(s.start, pull)
-    s.average_field = u_field.lerp(field, 2.0).lerp_(s.start_field, pull)
+    s.point, epoch.length = new, epoch.length + 1
+    s.tally.iterations += 1
+    epoch.average = u.toward(new, 2.0).toward(epoch.start, 1 / (epoch.length + 1))
 
-    move = z - u
-    distance = length(move / s.root)
-    if not distance:
+    move, change = new.z - u.z, new.field - u.field
+    if not (distance := length(move / metric.root)):
         return 0.0
-    coupling = 2 * s.step * float((move[:n] / distance) @ ((field - u_field)[:n] / distance))
-    if abs(coupling) > 1 and distance > 1e3 * problem.eps * length(z / s.root):
-        s.step *= 0.95 / abs(coupling)
-        if distance / s.step > s.start_residual:  # it has been growing
-            s.z, s.z_field = s.start, s.start_field
+    coupling = 2 * metric.step * float((move[:n] / distance) @ (change[:n] / distance))
+    if abs(coupling) > 1 and distance > MEASURABLE * problem.eps * length(new.z / metric.root):
+        metric.step *= PRIMAL_DUAL_MARGIN / abs(coupling)
+        if distance / metric.step > epoch.first_size:  # it has been growing
+            s.point = epoch.start
         return None
-    return distance * math.sqrt(max(1 - coupling, 0.0)) / s.step
+    return distance * math.sqrt(max(1 - coupling, 0.0)) / metric.step
 
 
-def is_uncoupled(s: SearchState, problem: Problem, half: Tensor, field: Tensor) -> bool:
+def is_uncoupled(s: Search, problem: Problem, half: Tensor, new: Point) -> bool:
     """Whether neither player's gradient changed when that player moved, first x and then y."""
-    n = problem.sizes[0]
-    own = length((half - torch.cat([s.z_field[:n], field[n:]])).mul_(s.root))
-    return own <= 16 * problem.eps * (length(field * s.root) + length(s.z_field * s.root))
+    n, root, old = problem.sizes[0], s.metric.root, s.point.field
+    own = length((half - torch.cat([old[:n], new.field[n:]])).mul_(root))
+    return own <= UNCHANGED * problem.eps * (length(new.field * root) + length(old * root))

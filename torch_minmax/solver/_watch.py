@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -15,10 +15,9 @@ from .._ambient import Neutral
 from .._types import Group
 from . import _accuracy
 from ._judge import Judge
-from ._metric import Point
 from ._problem import Problem, check_player
 from ._result import REASONS, Outcome, Stop
-from ._run import search
+from ._run import run
 
 _Result = TypeVar("_Result")
 REPORT_SHARE, REPORT_CALLS = 0.02, 100  # a report is due after the fewer of these further calls
@@ -86,15 +85,16 @@ class Watch(Generic[_Result]):
         problem, options = self._problem, self._options
         if self._start.isfinite().all():
             self._start = problem.feasible(self._start)
-        if (field := problem.evaluate(self._start)) is None:
+        if (start := problem.point_at(self._start)) is None:
             return "non_finite"
-        self._judge = Judge(problem, self._tol, Point(self._start, field))
+        self._judge = Judge(problem, self._tol, start)
         try:
-            search(problem, self._judge, self._tol, options.history, self._limit)
+            run(problem, self._judge, options.history, self._limit)
         except Stop as stop:
             if stop.reason not in ("time_limit", "stopped"):
                 self._limit, self._due = options.max_evaluations, math.inf
-                self._judge.finish()
+                with suppress(Stop):
+                    self._judge.certify()
             return stop.reason
 
     def _call(self) -> Any:

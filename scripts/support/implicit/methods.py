@@ -62,7 +62,14 @@ def _squares_by_lbfgs(problem: Any, calls: int) -> None:
     optimizer.step(closure)
 
 
-OURS = ["ExtraGradient", "OptimisticGDA", "ExtraAdam", "OptimisticAdam", "ClairvoyantEG", "ClairvoyantAdam"]
+OURS = [
+    "ExtraGradient",
+    "OptimisticGDA",
+    "ExtraAdam",
+    "OptimisticAdam",
+    "ClairvoyantEG",
+    "ClairvoyantAdam",
+]
 METHODS: dict[str, Callable[..., None]] = {
     **{name: partial(_ours, name) for name in OURS},
     "CGDs": _competitive,

@@ -1,0 +1,90 @@
+"""`time_limit`, `callback` and Ctrl-C."""
+
+import pytest
+import torch
+from torch import nn
+
+import torch_minmax as tm
+from cases import assert_identical, assert_near
+from small_saddles import ONES, A, B, bilinear
+from torch_minmax.solver import _watch
+
+
+def gradient_norm(result):
+    return torch.cat([result.y @ A, A @ result.x - B]).norm()
+
+
+START = torch.cat([ONES @ A, A @ ONES - B]).norm()
+
+
+@pytest.mark.parametrize("limit", [0, 25])
+def test_time_limit(limit, monkeypatch):
+    """On a clock that counts the calls."""
+    calls = []
+    monkeypatch.setattr(_watch.time, "monotonic", lambda: len(calls))
+    result = tm.solve(lambda x, y: calls.append(1) or bilinear(x, y), ONES, ONES, time_limit=limit)
+    assert (result.reason, result.converged) == ("time_limit", False)
+    assert result.evaluations == len(calls) == max(limit, 1)
+    assert gradient_norm(result) < START / 2 or not limit
+
+
+def test_a_callback_may_keep_its_results_and_changes_nothing():
+    model, seen = nn.Linear(12, 1, bias=False).double(), []
+
+    def solved(**options):
+        return tm.solve(lambda x, y: bilinear(x.weight[0], y[0]), model, [ONES], **options)
+
+    watched = solved(callback=lambda result: seen.append((result, result.x.weight.clone())))
+    assert_identical(
+        [watched.x.weight, watched.evaluations], [solved().x.weight, solved().evaluations]
+    )
+    assert all(torch.equal(result.x.weight, copy) for result, copy in seen)
+    assert {result.reason for result, _ in seen} == {"running"} and len(seen) > 10
+    stopped = solved(callback=lambda result: result.evaluations >= 20)
+    assert (stopped.reason, stopped.evaluations) == ("stopped", 20)
+
+
+@pytest.mark.parametrize("count", [1, 30])
+def test_an_interrupt_carries_the_best_point(count):
+    calls = []
+
+    def field(z):
+        calls.append(1)
+        if len(calls) == count:
+            raise KeyboardInterrupt
+        return [z[1] @ A, B - A @ z[0]]
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        tm.solve_vi(field, [ONES, ONES])
+    result = caught.value.result
+    assert (result.reason, result.evaluations) == ("stopped", count - 1)
+    assert torch.cat(field(result.z)).norm() <= START / min(count, 2)
+
+
+@pytest.mark.parametrize("name, value", [("time_limit", -1), ("time_limit", "1"), ("callback", 3)])
+def test_bad_options(name, value):
+    with pytest.raises((TypeError, ValueError), match=name):
+        tm.solve(bilinear, ONES, ONES, **{name: value})
+
+
+@pytest.mark.parametrize(
+    "ambient",
+    [
+        torch.inference_mode,
+        torch.no_grad,
+        lambda: torch.autocast("cpu"),
+        lambda: torch.device("meta"),
+    ],
+)
+def test_ambient_settings_do_not_reach_the_solver(ambient):
+    matrix, target = A.float() * torch.logspace(0, 2, 12), B.float()
+
+    def solved():
+        def objective(x, y):
+            return (y * ((matrix * x).sum(1) - target)).sum()
+
+        return tm.solve(objective, target, target, history=1, max_evaluations=400)
+
+    with ambient():
+        inside = solved()
+    assert_near([inside.x, inside.evaluations], [solved().x, solved().evaluations], 0)
