@@ -115,7 +115,7 @@ def test_a_solution_is_recognised_where_all_terms_of_a_row_vanish(constant):
     """The second row is x₁ + x₂ = constant, which for 1e-17 cannot quite be met with x ≥ 0."""
 
     def objective(x, y):
-        return x.sum() + y[0] * (1 - x[0]) + y[1] * (x[1] + x[2] + constant)
+        return x.sum() + y[0] * (1 - x[0] - x[1] / 2 - x[2] / 3) + y[1] * (x[1] + x[2] + constant)
 
     result = tm.solve(objective, [1, 1e-15, 3e-16], [1, 0.5], POSITIVE, None, None, 300)
     assert result.converged and (constant or result.evaluations < 15)

@@ -51,8 +51,8 @@ class Inquiry:
     def obstacle(self, point: Point, metric: Metric) -> str | None:
         """What lies just ahead of a point: a wall, a jump, or rounding error.
 
-        Over a jump the field changes by its own size, by far more than rounding would, and by no more
-        over a far longer move.
+        Over a jump the field changes by its own size, by far more than rounding would, and by no
+        more over a far longer move.
         """
         problem = self._problem
         self._judge.certify()

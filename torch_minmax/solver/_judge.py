@@ -92,12 +92,10 @@ class Judge:
         largest = torch.cat([part.max().expand_as(part) for part in peaks if len(part)]) * root
         for share in vanishing:
             guess = z.masked_fill(z.abs() <= share * largest, 0)
-            if not torch.equal(guess, tried) and (
-                point := problem.point_at(problem.feasible(guess))
-            ):
-                if (error := self._try(point, NEAR)) <= STILL_WRONG:
-                    self.best, self.residual, self._certified = point, error, False
-                    return
+            point = None if torch.equal(guess, tried) else problem.point_at(problem.feasible(guess))
+            if point is not None and (error := self._try(point, NEAR)) <= STILL_WRONG:
+                self.best, self.residual, self._certified = point, error, False
+                return
             tried = guess
 
     def _try(self, point: Point, margin: float = 1.0) -> float:

@@ -20,7 +20,8 @@ from ._result import REASONS, Outcome, Stop
 from ._run import run
 
 _Result = TypeVar("_Result")
-REPORT_SHARE, REPORT_CALLS = 0.02, 100  # a report is due after the fewer of these further calls
+# A report copies the players. The next is due after this share of the calls, within these bounds.
+REPORT_SHARE, REPORT_CALLS = 0.02, (20, 100)
 
 
 @dataclass
@@ -114,7 +115,8 @@ class Watch(Generic[_Result]):
 
     def _report(self) -> None:
         problem, callback = self._problem, self._options.callback
-        self._due = problem.evaluations + min(REPORT_SHARE * problem.evaluations, REPORT_CALLS)
+        fewest, most = REPORT_CALLS
+        self._due = problem.evaluations + min(max(REPORT_SHARE * problem.evaluations, fewest), most)
         self._log()
         if callback is not None:
             trial = problem.read()

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from contextlib import ExitStack, redirect_stdout
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -40,7 +41,10 @@ def _competitive(problem: Any, calls: int, lr: float, max_iter: int) -> None:
         halves += 1
         return grad(*arguments, **keywords)
 
-    with mock.patch.object(torch.autograd, "grad", counted):
+    with mock.patch.object(torch.autograd, "grad", counted), ExitStack() as stack:
+        stack.enter_context(redirect_stdout(None))
+        stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(torch.float64)  # in which its GMRES works
         while halves < 2 * calls:
             optimizer.zero_grad()
             value = problem.game()
