@@ -24,6 +24,7 @@ METHODS = {
     "ExtraGradient": torch_minmax.ExtraGradient,
     "OptimisticGDA": torch_minmax.OptimisticGDA,
     "ClairvoyantEG": partial(torch_minmax.ClairvoyantEG, inner_steps=4),
+    "ClairvoyantEG-history": partial(torch_minmax.ClairvoyantEG, inner_steps=4, history=3),
 }
 # The Dirac GAN is also the place to see those that GANs are trained with.
 ADAMS = {
@@ -31,7 +32,8 @@ ADAMS = {
     "ExtraAdam": torch_minmax.ExtraAdam,
     "OptimisticAdam": torch_minmax.OptimisticAdam,
 }
-ADAM_LR = 0.1
+# Their own rates. With history, the implicit step can be far longer than 1/L, which is 1 here.
+RATES = {**dict.fromkeys(ADAMS, 0.1), "ClairvoyantEG-history": 3.0}
 
 
 def path_of(method: str, evaluations: int, out: Path, game: str = "bilinear") -> torch.Tensor:
@@ -41,7 +43,7 @@ def path_of(method: str, evaluations: int, out: Path, game: str = "bilinear") ->
     x, y = (torch.ones((), dtype=torch.float64, requires_grad=True) for _ in range(2))
     players = [{"params": [x], "name": "x"}, {"params": [y], "name": "y", "maximize": True}]
     objective, _, lr, _ = GAMES[game]
-    optimizer = (METHODS | ADAMS)[method](players, lr=ADAM_LR if method in ADAMS else lr)
+    optimizer = (METHODS | ADAMS)[method](players, lr=RATES.get(method, lr))
     path = [(0, x.item(), y.item())]
     for earlier in (out / method).glob("events.out.tfevents.*"):  # or the charts double back
         earlier.unlink()
@@ -65,11 +67,13 @@ def draw(paths: dict[str, torch.Tensor], file: Path, title: str) -> None:
     for method, path in paths.items():
         count, x, y = path.T
         plane.plot(x, y, linewidth=1.2)
-        decay.semilogy(count, x.hypot(y), label=method)
+        rate = f", lr = {RATES[method]}" if method in RATES else ""
+        decay.semilogy(count, x.hypot(y), label=method + rate)
     plane.plot(0, 0, "k*")
     plane.set(xlim=(-3, 3), ylim=(-3, 3), xlabel="x", ylabel="y", aspect="equal")
     decay.set(xlabel="gradient evaluations", ylabel="distance to the saddle point")
-    decay.legend()
+    decay.set_ylim(bottom=1e-12, top=1e7)
+    decay.legend(fontsize="small", loc="upper left")
     figure.suptitle(title)
     figure.savefig(file, dpi=100)
 
@@ -84,9 +88,8 @@ def main() -> None:
     methods = METHODS | ADAMS if flags.game == "dirac" else METHODS
     paths = {method: path_of(method, evaluations, out, flags.game) for method in methods}
     for method, path in paths.items():
-        print(f"{method:14} ends {path[-1, 1:].norm():.1e} from the saddle point")
-    rates = f"lr = {lr}" + f" ({ADAM_LR} for the Adams)" * (flags.game == "dirac")
-    draw(paths, picture := out / f"{flags.game}.png", f"{title}, from (1, 1) with {rates}")
+        print(f"{method:21} ends {path[-1, 1:].norm():.1e} from the saddle point")
+    draw(paths, picture := out / f"{flags.game}.png", f"{title}, from (1, 1) with lr = {lr}")
     print(f"Picture: {picture}\nCharts:  tensorboard --logdir {out}")
 
 

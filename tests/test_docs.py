@@ -77,3 +77,11 @@ def test_the_solver_recipes_against_their_closed_forms():
     # Each active firm makes price − cost, with price = (100 + their costs) / (their number + 1).
     price = (100 + 10 + 15 + 20 + 25) / 5
     assert_near([names["market"].z], [[price - 10, price - 15, price - 20, price - 25, 0]], 1e-5)
+
+
+def test_the_constraints_page_moves_all_three_multipliers():
+    batch = torch.randn(8, 3), torch.randn(8) + 3, torch.arange(8), torch.arange(8) % 4
+    names = {"model": torch.nn.Linear(3, 1), "batches": [batch] * 2}
+    names["model"].bias.data.fill_(1)
+    exec(sections("docs/constraints.md")["The three uses"], names)
+    assert all(names[name].values.max() > 0.25 for name in ("limit", "each_row", "worst"))

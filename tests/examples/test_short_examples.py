@@ -27,8 +27,8 @@ def test_bilinear_example(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["bilinear.py", "--out", str(tmp_path)])
     bilinear.main()
     gda, *ours = numbers(r"ends (\S+)", capsys)
-    assert gda > 100 and max(ours) < 0.1
-    assert (tmp_path / "bilinear.png").exists() and len(list(tmp_path.glob("*/events.*"))) == 4
+    assert gda > 100 and max(ours) < 0.1 and ours[-1] < 1e-30
+    assert (tmp_path / "bilinear.png").exists() and len(list(tmp_path.glob("*/events.*"))) == 5
 
 
 def test_matrix_game_example(capsys):
