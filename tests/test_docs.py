@@ -85,3 +85,9 @@ def test_the_constraints_page_moves_all_three_multipliers():
     names["model"].bias.data.fill_(1)
     exec(sections("docs/constraints.md")["The three uses"], names)
     assert all(names[name].values.max() > 0.25 for name in ("limit", "each_row", "worst"))
+
+
+def test_the_implicit_page_reaches_the_saddle_point():
+    names = {}
+    exec(sections("docs/implicit.md")["The implicit step"], names)
+    assert max(names["x"].abs().max(), names["y"].abs().max()) < 1e-6

@@ -152,3 +152,20 @@ def test_the_benchmarks_laplacian_is_autograds():
     problem = Poisson(0)
     hessians = torch.vmap(torch.func.jacrev(torch.func.jacrev(problem.solution)))(problem.points)
     assert_near(problem.value_and_laplacian()[1:], [hessians[:, 0].diagonal(0, 1, 2).sum(1)])
+
+
+def test_the_benchmark_charges_cgd_for_its_hessian_products():
+    game, steps = Bilinear(10, 0), []
+    value, game.game = game.game, lambda: steps.append(1) or value()
+    METHODS["CGDs"](game, 200, lr=10, tol=1e-4)
+    assert 2 <= len(steps) < 20 and game.error() < 0.5
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_probes_that_are_lost_in_rounding_grow_again(dtype):
+    """After a huge rate the probes are a tiny share of the step, and then the rate drops."""
+    z, turn = torch.tensor([2.0, 3.0], dtype=dtype), torch.tensor([[0, 1], [-1, 0]], dtype=dtype)
+    optimizer = tm.ClairvoyantEG([z], 1e12, inner_steps=5, history=4)
+    run(optimizer, lambda w: turn @ (w - 1), 5)
+    optimizer.param_groups[0]["lr"] = 3.0
+    assert_near([run(optimizer, lambda w: turn @ (w - 4), 100)], [[4, 4]], 0.1)

@@ -19,6 +19,7 @@ SharedProx = Callable[[Tensor, float], Tensor]
 
 VECTORS = 5  # that the loop keeps beside its secant pairs
 FIRST_MOVE = 0.1  # the most that a probe moves before L is known, as a share of ‖z‖ or of 1
+LONGER = 100.0  # than a probe that was lost in rounding
 # The model's point is taken if it solves the step to this relative error, or cuts the field so far.
 SOLVED, CUT = 0.1, 0.8
 # A probe can double a linear residual. One that grows more shows that the model is out of date.
@@ -78,7 +79,7 @@ class Stage:
         ).tolist()
         if opening:
             loop.first, earlier = first, loop.reach
-            loop.reach = min(reach, 1.0) if reach > 0 else earlier
+            loop.reach = min(reach if reach > 0 else LONGER * earlier, 1.0)
             for each in v, best:
                 each.add_(self._normal, alpha=loop.reach - earlier)
         elif self._prox is None and reach > 0:  # with a prox, the stored v depend on s
@@ -114,10 +115,8 @@ class Stage:
         """The model's point if it pays, and else the safe one."""
         point = self._placed(v)
         u = self._scaled(point)
-        solved, cut = (
-            size_of(residual) <= SOLVED * size_of(u),
-            size_of(residual - u) <= CUT * self._loop.first,
-        )
+        solved = size_of(residual) <= SOLVED * size_of(u)
+        cut = size_of(residual - u) <= CUT * self._loop.first
         safe = torch.addcmul(self._origin, self._root, self._safe)
         safe = safe if self._prox is None else self._prox(safe, VANISHING_STEP)
         return torch.where((solved | cut) & confirmed, point, safe)

@@ -47,7 +47,17 @@ class Polyhedron(Operator):
             result = None if result is None else self._project(result)
         if result is None:
             raise RuntimeError("the QP solver found no point with Az ≤ b; loosen b a little")
+        if point.requires_grad and torch.is_grad_enabled():
+            result = result + self._along_face(result, (point - point.detach()).cpu().double())
         return result.view(point.shape).to(point.dtype, copy=True).to(point.device)
+
+    def _along_face(self, projection: Tensor, move: Tensor) -> Tensor:
+        """What the projection keeps of a small move, which gives autograd its slope."""
+        active = self._rows[
+            self._limits - self._rows @ projection <= 1e-11 * projection.abs().sum()
+        ]
+        across: Tensor = torch.linalg.pinv(active) @ (active @ move.flatten())
+        return move.flatten() - across
 
     def _project(self, z: Tensor) -> Tensor | None:
         """The projection of z, or None if the set is empty."""

@@ -35,18 +35,20 @@ class Inquiry:
             self._mark, self._marked_at, self._wait = judge.fall, problem.evaluations, FIRST_INQUIRY
         elif idle >= self._wait:
             before, self._before, self._wait = self._before, point, 2 * idle
-            judge.measure(near=True)
-            obstacle, moved = self.obstacle(point, metric), (point.z - before.z).abs()
-            frozen = (
-                moved
-                <= ULPS * problem.eps * point.z.abs().maximum(problem.eps * self._start.z.abs())
-            ).all()
-            if judge.residual <= (default_tol(problem.eps) if frozen else ULPS * problem.eps):
-                return "precision"
-            if idle >= max(LONG_CIRCLING, MOST_OF_THE_RUN * problem.evaluations):
-                obstacle = obstacle or ("stalled" if metric.repels(point, before) else None)
-            return obstacle if frozen or obstacle != "precision" else None
+            return self._inquire(point, before, metric, idle)
         return None
+
+    def _inquire(self, point: Point, before: Point, metric: Metric, idle: int) -> str | None:
+        problem, judge, eps = self._problem, self._judge, self._problem.eps
+        judge.measure(near=True)
+        obstacle, size = self.obstacle(point, metric), point.z.abs() + eps * self._start.z.abs()
+        frozen = ((point.z - before.z).abs() <= ULPS * eps * size).all()
+        if judge.residual <= (default_tol(eps) if frozen else ULPS * eps):
+            return "precision"
+        if obstacle and (frozen or obstacle != "precision"):
+            return obstacle
+        circles = idle >= max(LONG_CIRCLING, MOST_OF_THE_RUN * problem.evaluations)
+        return "stalled" if circles and metric.repels(point, before) else None
 
     def obstacle(self, point: Point, metric: Metric) -> str | None:
         """What lies just ahead of a point: a wall, a jump, or rounding error.

@@ -11,9 +11,8 @@ ROUNDING = 64  # differences within this many eps of what they came from are tak
 LAST_DIGITS = 4  # a change of so many eps of an entry of the field is rounding error
 # An undamped round would swing between the players.
 GEOMETRIC_ROUNDS, DAMPING, PEAK_ROUNDS = 30, 0.6, 5
-SMALL = (
-    1e-2  # a curved field is probed as if each coordinate had at least this share of the usual size
-)
+# A curved field is probed as if each coordinate had at least this share of the usual size.
+SMALL = 1e-2
 
 
 def jacobian(problem: Problem, at: Point, metric: Metric) -> Tensor:

@@ -45,7 +45,7 @@ class Schedule:
 
 def steps(problem: Problem, at: Point, metric: Metric) -> Iterator[tuple[Point, Metric, Scales]]:
     """Yields each new point, until they stop getting better."""
-    weight, idle, model = 1.0, 0.0, None
+    weight, idle, model = 1.0, 0.0, None  # `idle` is the share of the patience that is spent
     while idle < 1:
         if model is None:
             matrix = jacobian(problem, at, metric)
@@ -59,10 +59,8 @@ def steps(problem: Problem, at: Point, metric: Metric) -> Iterator[tuple[Point, 
         promising = solved or trial.size + weight * length(trial.move) < least / 2
         new = problem.point_at(trial.z.to(at.z)) if promising else None
         if promising and new is None:  # often at a corner of the constraints alone
-            new, idle = (
-                problem.point_at(at.z.lerp(trial.z.to(at.z), 0.5)),
-                idle + 1 / PATIENCE_AT_A_WALL,
-            )
+            new = problem.point_at(at.z.lerp(trial.z.to(at.z), 0.5))
+            idle += 1 / PATIENCE_AT_A_WALL
         size = math.inf if new is None else metric.size(problem, *new)
         if new is None or (size > noise and metric.repels(new, at)):
             weight *= HARDER

@@ -1,8 +1,8 @@
 """Each method's grid of settings, and a run of it for so many gradient calls."""
 
 import itertools
+import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, redirect_stdout
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -29,26 +29,24 @@ def _ours(name: str, problem: Any, calls: int, **settings: Any) -> None:
     _loop(getattr(torch_minmax, name)(groups, **settings), problem.game, calls)
 
 
-def _competitive(problem: Any, calls: int, lr: float, max_iter: int) -> None:
-    """Adaptive CGD with GMRES, as Zeng et al. ran it. Both players' products count as one call."""
-    from CGDs import GACGD
+def _competitive(problem: Any, calls: int, lr: float, tol: float) -> None:
+    """Adaptive CGD. A Hessian product is a backward pass and a call; the last step may overrun."""
+    from CGDs import ACGD
 
-    optimizer = GACGD(*problem.players, lr_x=lr, lr_y=lr, tol=1e-7, atol=1e-20, max_iter=max_iter)
-    halves, grad = 0, torch.autograd.grad
+    optimizer = ACGD(*problem.players[::-1], lr_max=lr, lr_min=lr, eps=1e-8, tol=tol)
+    backward = torch.autograd.backward
 
-    def counted(*arguments: Any, **keywords: Any) -> Any:
-        nonlocal halves
-        halves += 1
-        return grad(*arguments, **keywords)
+    def counted(*arguments: Any, **keywords: Any) -> None:
+        nonlocal calls
+        calls -= 1
+        backward(*arguments, **keywords)
 
-    with mock.patch.object(torch.autograd, "grad", counted), ExitStack() as stack:
-        stack.enter_context(redirect_stdout(None))
-        stack.callback(torch.set_default_dtype, torch.get_default_dtype())
-        torch.set_default_dtype(torch.float64)  # in which its GMRES works
-        while halves < 2 * calls:
+    with mock.patch.object(torch.autograd, "backward", counted), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of each long solve
+        while calls > 0:
+            calls -= 1
             optimizer.zero_grad()
-            value = problem.game()
-            optimizer.step(value, -value)
+            optimizer.step(problem.game())
 
 
 def _squares_by_adam(problem: Any, calls: int, lr: float) -> None:
@@ -86,13 +84,13 @@ FOR_BILINEAR = {
     "OptimisticGDA": grid(lr=(0.3, 0.4, 0.5, 0.57)),
     "ExtraAdam": grid(lr=(0.01, 0.03, 0.1, 0.3), betas=BETAS),
     "OptimisticAdam": grid(lr=(0.01, 0.03, 0.1, 0.3), betas=BETAS),
-    "CGDs": grid(lr=(1, 10, 100, 1e4), max_iter=(20, 50)),
+    "CGDs": grid(lr=(1, 10, 100, 1e4), tol=(1e-2, 1e-4, 1e-8)),
     "ClairvoyantEG": grid(lr=(1, 10, 100, 1e4), inner_steps=(20, 50), history=(None,)),
 }
 FOR_PINN = {
     "ExtraAdam": grid(lr=(1e-4, 3e-4, 1e-3, 3e-3), betas=BETAS),
     "OptimisticAdam": grid(lr=(1e-4, 3e-4, 1e-3, 3e-3), betas=BETAS),
-    "CGDs": grid(lr=(0.003, 0.01, 0.03, 0.1), max_iter=(15, 40)),
+    "CGDs": grid(lr=(0.003, 0.01, 0.03, 0.1), tol=(1e-2, 1e-4, 1e-8)),
     "ClairvoyantAdam": grid(lr=(0.01, 0.03, 0.1, 0.3), inner_steps=(15, 40)),
     "least squares, Adam": grid(lr=(1e-3, 3e-3, 1e-2)),
     "least squares, L-BFGS": [{}],
