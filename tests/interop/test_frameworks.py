@@ -15,6 +15,7 @@ from cases import (
     BOX,
     EACH,
     HOOKED,
+    IMPLICIT,
     PLAIN,
     Case,
     Game,
@@ -249,7 +250,7 @@ def one_flat_group_at_a_time(game, stages):
 
 @over([*ALL, Case(tm.ClairvoyantEG, {"tol": 0.1})])
 def test_a_wrapper_that_flattens_groups_and_steps_them_in_turn(case):
-    game, coupled = Game(case), case in HOOKED or "tol" in case.options
+    game, coupled = Game(case), case in HOOKED + IMPLICIT or "tol" in case.options
     if coupled or case.entropic or case.options.get("prox") not in (None, BOX):
         with pytest.raises(RuntimeError, match="flattened"):
             one_flat_group_at_a_time(game, 1)

@@ -49,7 +49,7 @@ def test_a_name_that_is_read_with_a_default_is_still_there(owner, text):
 def names_in(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Attribute):
-            yield ast.unparse(node)
+            yield re.sub(r"\(.*\)", "()", ast.unparse(node))  # arguments are nodes of their own
         elif isinstance(node, ast.ImportFrom) and not node.level:
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
