@@ -10,6 +10,7 @@ import warnings
 import pytest
 import torch
 from torch._dynamo.testing import CompileCounter
+from torch._dynamo.utils import counters
 from torch._inductor import compile_fx
 from torch.fx.experimental.proxy_tensor import make_fx
 
@@ -103,6 +104,15 @@ def test_the_traced_rule_follows_the_reference(case, dtype, tolerance, device, t
 def test_the_compiled_pass_follows_the_reference(case, device, launches):
     follow_the_reference(case, torch.float32, device, 1e-5)
     assert launches
+
+
+def test_a_second_run_takes_its_kernel_from_the_cache_on_disk(launches, monkeypatch):
+    for _ in range(2):
+        monkeypatch.setattr(compiled, "_kernels", {})
+        hits = counters["inductor"]["fxgraph_cache_hit"]
+        points = Game(PLAIN[3], torch.float32, fused=True).run(3).points()
+    assert launches and counters["inductor"]["fxgraph_cache_hit"] > hits
+    assert_near(points, Game(PLAIN[3], torch.float32).run(3).points(), 1e-5)
 
 
 def test_float16_gradients_are_unscaled_inside_the_pass(traced):

@@ -102,6 +102,7 @@ def build(
 
 def _compiled(graph: fx.GraphModule, inputs: list[Tensor]) -> Callable[[list[Tensor]], Any]:
     """The generated function itself, where the wrappers around it would only cost time."""
+    from torch._dynamo.utils import get_metrics_context
     from torch._functorch import config
     from torch._inductor.compile_fx import compile_fx, compile_fx_inner
 
@@ -115,7 +116,8 @@ def _compiled(graph: fx.GraphModule, inputs: list[Tensor]) -> Callable[[list[Ten
         return result
 
     options = {"cpp.dynamic_threads": True, "size_asserts": False}
-    with config.patch(enable_autograd_cache=False):
+    # Outside a metrics context, torch 2.6 fails to take a kernel from its cache on disk.
+    with config.patch(enable_autograd_cache=False), get_metrics_context():
         wrapped: Any = compile_fx(graph, inputs, inner_compile=inner, config_patches=options)
     return bare[0] if len(bare) == 1 and bare[0] else lambda tensors: wrapped(*tensors)
 
