@@ -142,10 +142,12 @@ def test_a_step_on_fake_cuda_tensors_stays_there_and_never_syncs(
         pytest.skip("its hook takes the step as a float")
     if not torch.backends.cuda.is_built():
         pytest.skip("fake CUDA tensors need a CUDA build of torch")
-    if torch.__version__ < "2.7":  # which calls the real driver in two places
+    if torch.__version__ < "2.7":  # which calls the real driver in three places
         monkeypatch.setattr(torch.Tensor, "copy_", lambda *pair: torch.ops.aten.copy_(*pair))
         if isinstance(case.options.get("prox"), prox.Halfspace | prox.BoxHyperplane):
             pytest.skip("this torch cannot move a real constant to a fake device")
+        if case in IMPLICIT:
+            pytest.skip("this torch cannot index a fake CUDA tensor")
     case = copy.deepcopy(case)  # operators would keep their fake constants
     if case.name in [each.name for each in IMPLICIT]:  # whose one read a stage is counted elsewhere
         monkeypatch.setattr(FakeTensor, "tolist", lambda tensor: [0.5] * len(tensor))

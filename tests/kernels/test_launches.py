@@ -17,8 +17,12 @@ MORE = {
     "inner steps": iteration(tm.ClairvoyantEG, inner_steps=3),
     "a slow point in a box": iteration(part="lookahead", prox=PROXES[0]),
 }
+on_fake_cuda = pytest.mark.skipif(
+    torch.__version__ < "2.7", reason="this torch cannot index a fake CUDA tensor"
+)
 
 
+@on_fake_cuda
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("name", [*SETUPS, *MORE])
 def test_three_times_the_tensors_cost_no_more(name, dtype):
@@ -29,6 +33,7 @@ def test_three_times_the_tensors_cost_no_more(name, dtype):
     assert many[1] == (name in ("a GradScaler", "check_finite=True"))
 
 
+@on_fake_cuda
 def test_on_a_gpu_only_large_tensors_take_the_compiled_pass():
     def launches(size, count):
         return cost(SETUPS["fused=True"], [(size,)] * count, [])[0]

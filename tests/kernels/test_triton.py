@@ -35,12 +35,15 @@ def compare():
     from torch._inductor import config
     from torch._inductor.runtime import triton_helpers
     from triton.backends.compiler import GPUTarget
-    from triton.runtime.interpreter import GridExecutor
+    from triton.runtime.interpreter import GridExecutor, InterpreterBuilder
 
     driver = mock.Mock()
     driver.get_current_target.return_value = GPUTarget("cuda", 80, 32)
     triton.runtime.driver.set_active(driver)
     triton_helpers.set_driver_to_cpu = mock.Mock()
+    if torch.__version__ < "2.7":  # whose interpreter lacks two things that the kernels use
+        triton_helpers.libdevice.sqrt = lambda x: triton.language.sqrt(x)
+        InterpreterBuilder.get_int1_ty = lambda _: triton.language.int1
     config.cpu_backend = "triton"
     warnings.filterwarnings("error", "fused=True")
     real, results = GridExecutor.__call__, {}

@@ -1,10 +1,12 @@
 """Runs the code blocks of the docs."""
 
+import inspect
 import re
 from pathlib import Path
 
 import torch
 from torch import nn
+from torch.nn.parallel import DistributedDataParallel
 
 ROOT = Path(__file__).parents[2]
 
@@ -28,5 +30,8 @@ def recipe(heading, seed=0):
     batches = torch.utils.data.DataLoader(torch.randn(6 * 32, 2), 32)
     names = {**players, "start": start, "batches": batches, "device": "cpu"}
     code = sections("docs/recipes.md")
-    exec(code["Recipes"] + code[heading], names)
+    text = code["Recipes"] + code[heading]
+    if "forward_sync_buffers" not in inspect.signature(DistributedDataParallel).parameters:
+        text = text.replace("forward_sync_buffers", "broadcast_buffers")  # as the recipe says
+    exec(text, names)
     return names

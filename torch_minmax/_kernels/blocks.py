@@ -58,7 +58,7 @@ class Scratch:
             memory = self._pool[key] = torch.empty(sum(sizes), device=key[1], dtype=key[2])
         views = Vector(
             part.as_strided(t.shape, t.stride()) if are_dense_alike([t]) else part.view(t.shape)
-            for part, t in zip(memory[: sum(sizes)].split(sizes), tensors, strict=True)
+            for part, t in zip(memory.narrow(0, 0, sum(sizes)).split(sizes), tensors, strict=True)
         )
         self._views[slot] = memory, views
         return views
