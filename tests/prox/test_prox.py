@@ -153,6 +153,12 @@ def test_spectral_ball_by_its_optimality_certificate(shape, scale):
     assert ((z - u) * u).sum() == pytest.approx(1.5 * np.linalg.norm(z - u, "nuc"), rel=1e-10)
 
 
+@pytest.mark.parametrize("dtype, far", [(torch.float32, 1e30), (torch.float64, 1e200)])
+def test_a_far_point_reaches_the_surface_of_a_tiny_ball(dtype, far):
+    direction = torch.tensor([0.6, -0.8], dtype=dtype)
+    assert_near([prox.L2Ball(1 / far)(far * direction, 1.0) * far], [direction], 1e-6)
+
+
 def test_sets_of_one_point():
     z = torch.tensor([3.0, -1.0])
     for operator in prox.L1Ball(0), prox.L2Ball(0), prox.SpectralBall(0), prox.Box(0, 0):

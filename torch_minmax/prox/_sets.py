@@ -93,9 +93,10 @@ class L2Ball(SlicedBall):
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         check_dim(self, self.dim, point)
-        if not self.radius:
-            return point * 0
-        return point / (safe_norm(point, self.dim) / self.radius).clamp_min_(1)
+        length = safe_norm(point, self.dim).clamp_min_(torch.finfo(point.dtype).tiny)
+        # length / radius can overflow, and its root cannot.
+        root = (length.sqrt() / math.sqrt(self.radius)).clamp_min_(1)
+        return (point / root).div_(root)
 
 
 class SpectralBall(Ball):
