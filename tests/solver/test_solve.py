@@ -14,7 +14,7 @@ import torch_minmax as tm
 from cases import Writer, assert_identical, assert_near
 from oracles import game_solution
 from small_saddles import ONES, SIMPLICES, A, B, bilinear, randn, uniform
-from support.convergence import linear
+from support.convergence import linear, rescaled
 from torch_minmax import prox
 
 
@@ -156,6 +156,13 @@ def test_progress_and_logging(capsys):
 def test_bad_arguments(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tm.solve(**{"objective": bilinear, "x0": ONES, "y0": ONES, **changes})
+
+
+@pytest.mark.parametrize("seeds", [range(160, 172), range(1000, 1012)])
+def test_no_false_verdict_in_random_units(seeds):
+    verdicts = [rescaled.trial(seed, 1000) for seed in seeds]
+    assert not [verdict for verdict in verdicts if verdict.is_false]
+    assert sum(verdict.reason == "converged" for verdict in verdicts) >= 2
 
 
 @pytest.mark.parametrize("start", [0.0, 1e9])
