@@ -1,14 +1,13 @@
 """Each prox's time over that of its plain formula, along each dimension of an image's gradient."""
 
-import time
 from collections.abc import Callable
 from functools import partial
-from statistics import median
 
 import torch
 from torch import Tensor
 
 from support.reporting import hardware, table
+from support.timing import ratio, timings
 from torch_minmax import prox
 
 SHAPE, ROUNDS = (2, 256, 256), 25
@@ -56,16 +55,11 @@ WHOLE = {
 }
 
 
-def ratio(ours: Callable, plain: Callable) -> str:
+def compared(ours: Callable, plain: Callable) -> str:
     z = torch.randn(SHAPE, generator=torch.Generator().manual_seed(0))
     torch.testing.assert_close(ours(z), plain(z), atol=1e-4, rtol=0)
-
-    def seconds(function: Callable) -> float:
-        start = time.perf_counter()
-        function(z)
-        return time.perf_counter() - start
-
-    return f"{median(seconds(ours) / seconds(plain) for _ in range(ROUNDS)):.1f}"
+    times = timings({"ours": partial(ours, z), "plain": partial(plain, z)}, ROUNDS)
+    return ratio(times["ours"], times["plain"])
 
 
 def main() -> None:
@@ -73,8 +67,8 @@ def main() -> None:
     dims, rows = range(len(SHAPE)), []
     for name in SLICED | WHOLE:
         make, plain = SLICED.get(name, (None, None))
-        sliced = [ratio(make(dim=dim), partial(plain, dim=dim)) if make else "" for dim in dims]
-        rows.append([name, *sliced, ratio(*WHOLE[name]) if name in WHOLE else ""])
+        sliced = [compared(make(dim=dim), partial(plain, dim=dim)) if make else "" for dim in dims]
+        rows.append([name, *sliced, compared(*WHOLE[name]) if name in WHOLE else ""])
     print(hardware(), table(["Prox", *(f"dim={dim}" for dim in dims), "whole"], rows))
 
 

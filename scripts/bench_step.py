@@ -31,6 +31,7 @@ import gan
 import torch_minmax as tm
 from support.launches import SETUPS, cost
 from support.reporting import hardware, table
+from support.timing import ratio, timings
 
 LR, BETAS = 1e-4, (0.5, 0.999)
 TORCH = {
@@ -128,24 +129,6 @@ def stream(device: torch.device) -> Callable[[], None]:
             torch.accelerator.synchronize(device)
 
     return iterate
-
-
-def timings(contenders: dict[str, Callable], rounds: int) -> dict[str, list[float]]:
-    """Each turn is one untimed iteration, so that nobody pays for another's caches, then three."""
-    times: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(1 + rounds):
-        for name, iterate in contenders.items():
-            iterate()
-            start = time.perf_counter()
-            for _ in range(3):
-                iterate()
-            times[name].append((time.perf_counter() - start) / 3)
-    return {name: values[1:] for name, values in times.items()}
-
-
-def ratio(slow: list[float], fast: list[float]) -> str:
-    low, middle, high = statistics.quantiles(a / b for a, b in zip(slow, fast, strict=True))
-    return f"{middle:.2f} ({low:.2f}–{high:.2f})"
 
 
 def speed(device: torch.device, rounds: int) -> None:
