@@ -104,14 +104,9 @@ def _rate(name: str, value: Any) -> None:
         number(name, value, at_least=0)
 
 
-def _tolerance(name: str, value: Any) -> None:
+def _none_or_at_least_0(check: Callable[..., object], name: str, value: Any) -> None:
     if value is not None:
-        number(name, value, at_least=0)
-
-
-def _history(name: str, value: Any) -> None:
-    if value is not None:
-        integer(name, value, at_least=0)
+        check(name, value, at_least=0)
 
 
 _RULES: dict[str, Callable[[str, Any], object]] = {
@@ -126,12 +121,12 @@ _RULES: dict[str, Callable[[str, Any], object]] = {
     "betas": _betas,
     "differentiable": partial(_unsupported, "steps run without autograd, so leave it False"),
     "dim": integer,
-    "history": _history,
+    "history": partial(_none_or_at_least_0, integer),
     "inner_steps": partial(integer, at_least=1),
     "lr": _rate,
     "prox": operator_or_none,
     "theta": partial(number, at_least=0, at_most=1),
-    "tol": _tolerance,
+    "tol": partial(_none_or_at_least_0, number),
     "update_scale": partial(number, above=0),
 }
 

@@ -148,9 +148,9 @@ def test_a_step_on_fake_cuda_tensors_stays_there_and_never_syncs(
             pytest.skip("this torch cannot move a real constant to a fake device")
         if case in IMPLICIT:
             pytest.skip("this torch cannot index a fake CUDA tensor")
-    case = copy.deepcopy(case)  # operators would keep their fake constants
-    if case.name in [each.name for each in IMPLICIT]:  # whose one read a stage is counted elsewhere
+    if case in IMPLICIT:  # whose one read a stage is counted elsewhere
         monkeypatch.setattr(FakeTensor, "tolist", lambda tensor: [0.5] * len(tensor))
+    case = copy.deepcopy(case)  # operators would keep their fake constants
     with FakeTensorMode(allow_non_fake_inputs=True):
         x, y = (torch.full((4, 3), 1 / 3, device="cuda", dtype=dtype) for _ in range(2))
         lr = torch.full((), 0.1, device="cuda") if lr_on_device else 0.1

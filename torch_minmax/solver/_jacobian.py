@@ -59,10 +59,11 @@ def even_metric(problem: Problem, matrix: Tensor, at: Point, root: Tensor) -> Me
     constant *= constant > problem.eps**0.5 * (sizes @ z.abs())
     known, logs = (sizes > 0).to(sizes), sizes.log().nan_to_num_(0.0, 0.0, 0.0).sum(1)
     given, own = (constant > 0).to(sizes), constant.log().nan_to_num_(0.0, 0.0, 0.0)
-    counts, scales = problem.pooled(known.sum(1) + given), root.to(matrix).log()
+    entries = known.sum(1) + given
+    counts, scales = problem.pooled(entries), root.to(matrix).log()
     for _ in range(GEOMETRIC_ROUNDS):
         border = -(given @ (own + scales)) / given.sum().clamp_min(1)
-        means = logs + known @ scales + given * (own + border) + (known.sum(1) + given) * scales
+        means = logs + known @ scales + given * (own + border) + entries * scales
         scales -= (problem.pooled(means) / counts).nan_to_num_(0.0) * DAMPING
     root = scales.exp_()
     for _ in range(PEAK_ROUNDS):

@@ -85,8 +85,8 @@ class _Responses:
 
 def review(s: Search, problem: Problem) -> None:
     """Equilibrate the Jacobian's rows and columns, and look for structure to use."""
-    responses = _Responses(s, problem)
     if not s.bilinear:  # once it is, its Jacobian is constant
+        responses = _Responses(s, problem)
         s.bilinear = _is_bilinear(s, problem, responses)
         _equilibrate(s, problem, responses)
     if s.bilinear and (norm := _Responses(s, problem).norm(s.metric.root)):
