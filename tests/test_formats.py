@@ -11,6 +11,7 @@ import torch.distributed.checkpoint as dcp
 
 import torch_minmax as tm
 from cases import ALL, EACH, IMPLICIT, OTHERS, VARIED, Accompanied, Game, assert_near, over
+from constrained_model import PROXES, Constrained
 from docs import ROOT
 from gan_parts import files
 from gan_runs import PIXELS, idx_bytes, quick_main, saved
@@ -176,3 +177,66 @@ def test_auto_extragradient_goes_on_to_the_solution_from_each_of_its_phases(late
         game.load_state_dict(weights)
         game.opt.load_state_dict(state)
         assert tm.metrics.residual(game.run(600).opt) < 1e-9
+
+
+# Files written by commit 94f5bbe, the first release with `Multipliers` and Anderson's inner loop.
+
+
+@pytest.fixture
+def third_states():
+    return torch.load(FOLDER / "states-94f5bbe.pt", weights_only=True)
+
+
+@pytest.fixture
+def third_pickles():
+    return torch.load(FOLDER / "pickles-94f5bbe.pt", weights_only=False)
+
+
+@over(IMPLICIT)
+@pytest.mark.parametrize("stages", [8, 9, 10, 11])
+def test_the_anderson_loop_resumes_from_each_of_its_stages(third_states, case, stages):
+    stored, game = third_states["implicit"][f"{case.name} after {stages}"], Game(case)
+    game.x.data, game.y.data = stored["points"]
+    game.opt.load_state_dict(stored["state"])
+    assert_near(game.run(12 - stages).points(), stored["after 12"])
+
+
+@over(IMPLICIT)
+def test_a_pickled_anderson_loop_resumes(third_states, third_pickles, case):
+    game = Game(case)
+    game.opt = third_pickles["implicit"][case.name]
+    game.x, game.y = (group["params"][0] for group in game.opt.param_groups)
+    assert_near(game.run(2).points(), third_states["implicit"][f"{case.name} after 10"]["after 12"])
+
+
+@pytest.mark.parametrize("name", PROXES)
+@pytest.mark.parametrize("pickled", [False, True])
+def test_multipliers_of_format_1_resume(third_states, third_pickles, name, pickled):
+    stored, model = third_states["multipliers"][name], Constrained(name)
+    model.load_state_dict(stored["state"])
+    if pickled:
+        model.multipliers = third_pickles["multipliers"][name]
+    found = model.run(range(3, 7)).state_dict()
+    for key in "layer.weight", "multipliers.center", "multipliers.values":
+        assert_near([found[key]], [stored["after 4 more"][key]])
+
+
+@pytest.mark.filterwarnings("ignore:the copy has the last running statistics")
+def test_companions_that_were_pickled_in_the_middle_of_an_iteration(third_pickles):
+    model, optimizer, averages, lookahead, monitor = third_pickles["companions"]
+    averages[1].load_state_dict(third_pickles["average state"])
+    inputs = torch.linspace(-1, 1, 16).double().view(8, 2).sin()
+    for _ in range(5):
+        optimizer.zero_grad()
+        (model(inputs) - inputs).square().sum().backward()
+        optimizer.step()
+        if not optimizer.stage:
+            lookahead.step()
+    for average, expected in zip(averages, third_pickles["averages after 5 more"], strict=True):
+        assert_near(average.copy_of(model).state_dict().values(), expected.values(), 1e-6)
+    assert monitor.state_dict()["evaluations"] == 10
+
+
+def test_a_pickled_box_hyperplane_and_result(third_pickles):
+    projected = third_pickles["box hyperplane"](torch.tensor([9.0, 0.3, 0.2, -1.0]))
+    assert_near([projected, third_pickles["result"].z], [[0.5, 0.3, 0.2, 0], [1]], 1e-6)
