@@ -8,9 +8,11 @@ import argparse
 import gc
 import itertools
 import os
+import platform
 import statistics
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial, partialmethod
 
@@ -266,6 +268,10 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     flags = parser.parse_args()
     print(f"{hardware()}, {torch.get_num_threads()} threads, {flags.device}")
+    if flags.device.type == "cuda":
+        print(f"{torch.cuda.get_device_name(flags.device)}, CUDA {torch.version.cuda}")
+    print(f"torch_minmax {tm.__version__}, Python {platform.python_version()}")
+    warnings.filterwarnings("error", "fused=True")  # A fallback would be timed under a wrong name.
     print(f"optax {optax.__version__}, jax {jax.__version__}, Cooper {cooper.__version__}")
     for name in flags.only:
         parts[name](flags.device, max(2, flags.rounds))

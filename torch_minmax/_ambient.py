@@ -1,7 +1,7 @@
-"""Keeps the caller's autocast, inference mode and autograd out of the package's arithmetic.
+"""Shields the package's arithmetic from the caller's autocast, inference mode and autograd.
 
-The default device and dtype stay, since a user's prox may rely on them: our own code names both
-wherever it makes a tensor.
+The default device and dtype are left alone, since a user's prox may rely on them. Our own code
+names both wherever it creates a tensor.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -12,13 +12,18 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 _DEVICES = ("cpu", "cuda", "mps", "xpu")
+# With the public forms of these two, `Neutral` would take a tenth of a small step.
+_set_grad_enabled: Callable[[bool], object] = getattr(
+    torch._C, "_set_grad_enabled", torch.set_grad_enabled
+)
+_may_autocast: Callable[[], bool] = getattr(torch._C, "_is_any_autocast_enabled", lambda: True)
 
 
 class Neutral:
-    """A context without them. It is a class because each step enters it.
+    """A context that switches off autocast, inference mode and, unless `grad` is set, autograd.
 
-    `written` gives the tensors that will be changed. If one was made in inference mode, it can only
-    be changed there, so that mode stays.
+    `written` returns the tensors that will be changed. If one of them was created in inference
+    mode, that mode stays on, since the tensor can only be changed there.
     """
 
     __slots__ = ("_casts", "_grad", "_left", "_wanted", "_written")
@@ -28,13 +33,15 @@ class Neutral:
 
     def __enter__(self) -> "Neutral":
         self._grad, self._left = torch.is_grad_enabled(), None
-        self._casts = list(filter(torch.is_autocast_enabled, _DEVICES))
+        self._casts: list[str] = []
+        if _may_autocast() or torch.is_autocast_enabled("mps"):  # The first test leaves out MPS.
+            self._casts = list(filter(torch.is_autocast_enabled, _DEVICES))
         for device in self._casts:
             torch.set_autocast_enabled(device, False)
         if torch.is_inference_mode_enabled() and not any(map(_is_inference, self._written())):
             self._left = torch.inference_mode(False)
             self._left.__enter__()
-        torch.set_grad_enabled(self._wanted)
+        _set_grad_enabled(self._wanted)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -42,11 +49,11 @@ class Neutral:
             self._left.__exit__(None, None, None)
         for device in self._casts:
             torch.set_autocast_enabled(device, True)
-        torch.set_grad_enabled(self._grad)
+        _set_grad_enabled(self._grad)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """The caller's settings again, for its closure."""
+        """Restore the caller's settings for a while, as for a call of the caller's closure."""
         self.__exit__()
         try:
             yield
@@ -55,7 +62,7 @@ class Neutral:
 
 
 def without_autocast(tensor: Tensor) -> "torch.autocast | nullcontext[None]":
-    """For a function that autograd and the compiler may go through."""
+    """Switch off only autocast, in a way that autograd and `torch.compile` can go through."""
     device = tensor.device.type
     active = device in _DEVICES and torch.is_autocast_enabled(device)
     return torch.autocast(device, enabled=False) if active else nullcontext()

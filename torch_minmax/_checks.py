@@ -19,10 +19,41 @@ _COMPARISONS = {
 }
 
 
-def plain(value: Any) -> Any:
-    """A setting in built-in types, which `torch.load(weights_only=True)` accepts.
+class FixedOption:
+    """Refuses assignment to a constructor argument that is read only once, at construction.
 
-    NumPy and config libraries have their own numbers, strings and containers.
+    Without this the assignment would succeed and have no effect. A user's subclass may still keep
+    an attribute of its own under the name. One instance can guard several names.
+    """
+
+    def __init__(self) -> None:
+        self._name = ""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        if self._name:
+            setattr(owner, name, own := FixedOption())
+            own._name = name
+        else:
+            self._name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is not None and self._name not in vars(instance):
+            raise AttributeError(f"{type(instance).__name__} has no attribute {self._name!r}")
+        return self if instance is None else vars(instance)[self._name]
+
+    def __set__(self, instance: object, value: Any) -> None:
+        kind = type(instance)
+        if kind.__module__.partition(".")[0] == __package__:
+            raise AttributeError(
+                f"{self._name} cannot be changed after construction; build a new {kind.__name__}"
+            )
+        vars(instance)[self._name] = value
+
+
+def plain(value: Any) -> Any:
+    """Convert an option to built-in types, which `torch.load(weights_only=True)` accepts.
+
+    NumPy and configuration libraries have their own numbers, strings and containers.
     """
     if isinstance(value, Tensor | bool | bytes) or callable(value):
         return value
@@ -86,7 +117,7 @@ def _flag(name: str, value: Any) -> None:
 
 
 def _unsupported(remedy: str, name: str, value: Any) -> None:
-    """For a setting of `torch.optim` that would otherwise be ignored."""
+    """Refuse an option of `torch.optim` that would otherwise be ignored."""
     if value:
         raise ValueError(f"{name} is not supported, got {value!r}; {remedy}")
 
@@ -99,9 +130,13 @@ def _betas(name: str, value: Any) -> None:
 
 
 def _rate(name: str, value: Any) -> None:
-    # A tensor on an accelerator is taken on trust: reading it would wait for the device.
-    if not (isinstance(value, Tensor) and value.numel() == 1 and not value.is_cpu):
-        number(name, value, at_least=0)
+    if isinstance(value, Tensor) and value.numel() == 1 and not value.is_cpu:
+        return  # Reading it would wait for the device.
+    if number(name, value) < 0:
+        raise ValueError(
+            f"{name} must be at least 0, got {value!r}; to make a group ascend, give it a positive "
+            "lr and maximize=True"
+        )
 
 
 def _none_or_at_least_0(check: Callable[..., object], name: str, value: Any) -> None:
@@ -131,8 +166,8 @@ _RULES: dict[str, Callable[[str, Any], object]] = {
 }
 
 
-# What the engine heeds in a group even if the constructor has no such argument.
-_HEEDED = {
+# The options that the engine reads from a group even if the constructor has no such argument.
+_ENGINE_OPTIONS = {
     *("capturable", "check_finite", "dampening", "differentiable", "fused"),
     *("maximize", "momentum", "nesterov", "prox", "weight_decay"),
 }
@@ -141,8 +176,11 @@ _HEEDED = {
 def hyperparameters(
     values: Mapping[str, Any], own: Iterable[str], where: str = ""
 ) -> dict[str, Any]:
-    """The settings among `values`, checked and plain. Keys that are not `own` are the user's."""
-    names = _RULES.keys() & {*own, *_HEEDED}
+    """Check the options in `values`, and return them in built-in types.
+
+    `own` names the constructor's options. Unknown keys belong to the user, and are left out.
+    """
+    names = _RULES.keys() & {*own, *_ENGINE_OPTIONS}
     known = {name: plain(value) for name, value in values.items() if name in names}
     for name, value in known.items():
         _RULES[name](name + where, value)
@@ -150,7 +188,7 @@ def hyperparameters(
 
 
 def tensors_of(player: Any, name: str) -> list[Tensor]:
-    """The tensors in whatever a user passes as a player."""
+    """Return the tensors of a player, which is a module, a tensor or an iterable of tensors."""
     if isinstance(player, nn.Module):
         player = player.parameters()
     listed = isinstance(player, Iterable) and not isinstance(player, Tensor)
@@ -185,7 +223,7 @@ def apply_prox(prox: Any, point: Tensor, step: Any) -> Tensor:
 
 
 def returned_points(source: str, result: Any, like: list[Tensor]) -> list[Tensor]:
-    """`returned_point` for a hook that works on a list of tensors."""
+    """Check that a user's hook gave back tensors shaped like the list that it received."""
     listed = isinstance(result, Iterable) and not isinstance(result, Tensor)
     points = list(result) if listed else [result]
     if len(points) != len(like):

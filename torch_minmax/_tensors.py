@@ -1,4 +1,4 @@
-"""Small functions of plain tensors that every layer uses."""
+"""Small tensor functions that every layer of the package uses."""
 
 import math
 from collections.abc import Iterable
@@ -10,35 +10,54 @@ _HALVES = {torch.float16, torch.bfloat16}
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The dtype of state and arithmetic: the parameter's, but never less than float32."""
+    """Return the dtype of state and arithmetic: the parameter's, but never less than float32."""
     return torch.float32 if dtype in _HALVES else dtype
 
 
 def wide_copy(tensor: Tensor) -> Tensor:
+    """Return a detached copy in the working dtype."""
     return tensor.detach().to(working_dtype(tensor.dtype), copy=True)
 
 
+def to_device(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Copy a tensor to a device, without waiting if that is safe, which it is only for CUDA.
+
+    A non-blocking copy to the host may be read before it arrives, and one to MPS may read its
+    source after that was freed.
+    """
+    return tensor.to(device, dtype or tensor.dtype, non_blocking=device.type == "cuda")
+
+
+def exact_matmul(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply matrices in float64, so that a global TF32 setting cannot round the factors."""
+    if left.dtype != torch.float32 or left.is_mps:  # MPS has neither float64 nor TF32.
+        return left @ right
+    return (left.double() @ right.double()).float()
+
+
 def in_double_on_cpu(value: object) -> Tensor:
-    """In two copies: MPS has no float64, and one copy that leaves it and widens gives zeros."""
+    """Convert to float64 on the CPU, in two steps, since a single copy from MPS would give
+    zeros.
+    """
     if isinstance(value, Tensor):
         return value.detach().cpu().double()
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
 
 
 def flatten(tensors: list[Tensor]) -> Tensor:
-    """A new vector of all entries, in the widest of their dtypes and at least float32."""
+    """Join the tensors into a new vector, in the widest of their dtypes and at least float32."""
     vector = torch.cat([tensor.reshape(-1) for tensor in tensors])
     return vector.to(working_dtype(vector.dtype))
 
 
 def unflatten(vector: Tensor, like: list[Tensor]) -> list[Tensor]:
-    """Views of `vector` with the shapes of `like`."""
+    """Return views of `vector` with the shapes of `like`."""
     parts = vector.split([tensor.numel() for tensor in like])
     return [part.view(tensor.shape) for part, tensor in zip(parts, like, strict=True)]
 
 
 def length(tensor: Tensor) -> float:
-    """The Euclidean norm, also where squaring would overflow or underflow."""
+    """Return the Euclidean norm, also where squaring the entries would overflow or underflow."""
     if tensor.requires_grad or tensor.itemsize < 4:
         tensor = tensor.detach().to(working_dtype(tensor.dtype))
     result = float(torch.linalg.vector_norm(tensor))
@@ -49,5 +68,5 @@ def length(tensor: Tensor) -> float:
 
 
 def norm(tensors: Iterable[Tensor]) -> float:
-    """The Euclidean norm of all the tensors together."""
+    """Return the Euclidean norm of all the tensors together."""
     return math.hypot(*map(length, tensors))

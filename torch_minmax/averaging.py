@@ -5,26 +5,29 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from . import _checks as checks
-from ._engine import checkpoint, stand_in
-from ._engine.companion import Companion
-from ._engine.means import BufferMeans, Mean, ParameterMeans, Weights
+from ._engine import checkpoint
 from ._engine.parameters import parameters_of
-from ._interop.modules import deep_copy
-from ._interop.sharding import reshard
+from ._interop.modules import cache_names, deep_copy, persistent_buffers
+from ._interop.sharding import local, reshard
 from ._interop.torch_calls import refuse_capture
 from ._interop.wrappers import layers_of
+from ._kernels.vector import copy_all
+from ._observers import swap
+from ._observers.base import Companion
+from ._observers.means import BufferMeans, Mean, ParameterMeans, Weights
 from ._tensors import wide_copy
 from ._types import Player
 
 __all__ = ["IterateAverage"]
 
 _Module = TypeVar("_Module", bound=nn.Module)
-_Mean = Mean  # its name in older pickles
+_Mean = Mean  # Older pickles use this name.
 
 
 class IterateAverage(Companion):
@@ -53,6 +56,10 @@ class IterateAverage(Companion):
         2.0
     """
 
+    params = checks.FixedOption()
+    # The look-ahead point of the iteration in progress, which counts only if that iteration ends.
+    _midpoint: dict[Tensor, Tensor] | None = None
+
     def __init__(
         self,
         optimizer: Optimizer,
@@ -71,17 +78,39 @@ class IterateAverage(Companion):
         super().__init__(optimizer)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_masses" in state:  # pickled by version 0.1.0
+        if "_masses" in state:  # This is a pickle of the first release.
             known, chosen = parameters_of(state["_optimizer"]), state.pop("_chosen")
             listed = chosen and [known[index] for index in chosen]
             means = map(Mean, state.pop("_averages"), state.pop("_masses"))
             state.update(_power=None, _module=None, _listed=listed, _known=known, _buffer_means={})
             state["_means"] = dict(zip(listed or known, means, strict=False))
-        if "_means" in state:  # pickled before the weights and the means had classes
+        if "_means" in state:  # This is a pickle of the second release.
             state["_weights"] = Weights(state.pop("_decay"), state.pop("_power"))
             state["_of_params"] = ParameterMeans(state.pop("_means"))
             state["_of_buffers"] = BufferMeans(state.pop("_buffer_means"))
         super().__setstate__(state)
+
+    @property
+    def decay(self) -> float | None:
+        """The decay of the exponential average. A new value applies from the next iteration."""
+        return self._weights.decay
+
+    @decay.setter
+    def decay(self, value: float | None) -> None:
+        self._set_option("decay", value)
+
+    @property
+    def power(self) -> float | None:
+        """The power of the polynomial average. A new value applies from the next iteration."""
+        return self._weights.power
+
+    @power.setter
+    def power(self, value: float | None) -> None:
+        self._set_option("power", value)
+
+    def _set_option(self, name: str, value: float | None) -> None:
+        if "_weights" in vars(self):  # A subclass may assign before it calls our constructor.
+            self._weights = Weights.checked(**{**vars(self._weights), name: value})
 
     @contextmanager
     def applied(self) -> Iterator[None]:
@@ -90,11 +119,10 @@ class IterateAverage(Companion):
         try:
             with self._neutral():
                 if self._module is not None:
-                    means = self._of_buffers.fitting(self._buffers()).items()
-                    values = {name: mean.value for name, mean in means}
-                    stack.enter_context(stand_in.module_holding(self._module, values))
+                    values = self._of_buffers.averages(self._buffers())
+                    stack.enter_context(swap.swapped_buffers(self._module, values))
                 self._applied = True
-                stack.enter_context(stand_in.parameters_holding(self._averages()))
+                stack.enter_context(swap.swapped_parameters(self._averages()))
             yield
         finally:
             self._applied = was_applied
@@ -118,7 +146,7 @@ class IterateAverage(Companion):
             return deep_copy(module)
 
     def state_dict(self) -> dict[str, Any]:
-        # What is not averaged yet is listed too, so that a fresh state has all its entries.
+        # Tensors that have no average yet are listed too, so that a new state has all its keys.
         def stored(mean: Mean | None, tensor: Tensor) -> Mean:
             with self._neutral():
                 return mean or Mean(checkpoint.snapshot(tensor), 0.0)
@@ -133,7 +161,7 @@ class IterateAverage(Companion):
         if self._weights.power is not None:
             state["power"] = self._weights.power
         if buffers := self._buffers().items():
-            known = self._of_buffers.means
+            known = self._of_buffers.fitting(dict(buffers))
             state["buffers"] = {name: dict(vars(stored(known.get(name), b))) for name, b in buffers}
         return state
 
@@ -142,19 +170,26 @@ class IterateAverage(Companion):
         params, masses = self._chosen(resharded=True), state_dict["masses"]
         with self._neutral():
             values = checkpoint.restored_buffers(state_dict["averages"], params)
-            buffers = {
-                name: Mean(wide_copy(saved["value"]), float(saved["mass"]))
-                for name, saved in state_dict.get("buffers", {}).items()
-                if saved["mass"] > 0
-            }
+            buffers = self._restored_buffer_means(state_dict.get("buffers", {}))
         means = {params[i]: Mean(v, float(masses[i])) for i, v in values.items() if masses[i] > 0}
-        if not buffers.keys() <= self._buffers().keys():
-            raise ValueError(
-                "state_dict holds averages of buffers that this average does not know; build it "
-                "with the module that it was saved from as params"
-            )
         self._weights = Weights.checked(state_dict["decay"], state_dict.get("power"))
         self._of_params, self._of_buffers = ParameterMeans(means), BufferMeans(buffers)
+
+    def _restored_buffer_means(self, saved: dict[str, Any]) -> dict[str, Mean]:
+        # Older checkpoints hold averages of caches too, which are dropped.
+        caches = set() if self._module is None else cache_names(self._module)
+        buffers, means = self._buffers(), {}
+        for name, mean in saved.items():
+            if name in caches or not mean["mass"] > 0:
+                continue
+            if name not in buffers:
+                raise ValueError(
+                    f"state_dict holds averages of buffers that this average does not know, such "
+                    f"as {name!r}; build it with the module that it was saved from as params"
+                )
+            checkpoint.check_shape(mean["value"], buffers[name], f"the buffer {name!r}")
+            means[name] = Mean(wide_copy(mean["value"]), float(mean["mass"]))
+        return means
 
     # What is averaged.
 
@@ -163,7 +198,7 @@ class IterateAverage(Companion):
         if self._listed is None:
             return params
         listed, optimized = self._listed, set(params)
-        if self._module is not None:  # which may have gained layers
+        if self._module is not None:  # The module may have gained layers.
             if resharded:
                 reshard(self._module)
             listed = list(dict.fromkeys([*self._module.parameters(), *listed]))
@@ -175,7 +210,9 @@ class IterateAverage(Companion):
         self._of_params.means = {successors.get(param, param): mean for param, mean in means}
 
     def _buffers(self) -> dict[str, Tensor]:
-        named = () if self._module is None else self._module.named_buffers()
+        if self._module is None:
+            return {}
+        named = persistent_buffers(self._module, remove_duplicate=True).items()
         return {name: b for name, b in named if not is_lazy(b) and b.is_floating_point()}
 
     def _averages(self) -> dict[Tensor, Tensor]:
@@ -194,16 +231,18 @@ class IterateAverage(Companion):
         refuse_capture("a step that IterateAverage follows", "use an average of your own there")
         if self._applied:
             raise RuntimeError("the optimizer cannot step inside `with average.applied()`")
-        self._averages()  # refuses a resized one while nothing has moved
+        self._averages()  # This refuses a resized parameter while nothing has moved yet.
+        self._midpoint = None
         if stage == 1 and self._of_midpoints():
-            self._include()
+            params = [param for param in self._chosen() if not is_lazy(param)]
+            self._midpoint = {param: torch.empty_like(param) for param in params}
+            copy_all([local(self._midpoint[p]) for p in params], [local(p) for p in params])
 
     def _after_iteration(self, stages: int) -> None:
-        if not self._of_midpoints():
-            self._include()
-
-    def _include(self) -> None:
+        values, self._midpoint = self._midpoint, None
+        if values is None:
+            values = {param: param for param in self._chosen()}
         ours = self._method or self._optimizer
         decay = self._description.ergodic_decay(ours.param_groups[0])
-        self._of_params.include(list(dict.fromkeys(self._chosen())), self._weights, decay)
+        self._of_params.include(values, self._weights, decay)
         self._of_buffers.include(self._buffers(), self._weights, decay)

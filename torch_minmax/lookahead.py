@@ -1,5 +1,6 @@
 """Lookahead for games: all players fall back toward a slow point together."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,14 +11,15 @@ from torch.optim import Optimizer
 
 from . import _checks as checks
 from ._ambient import Neutral
-from ._engine import checkpoint, neighbours, user_maps
-from ._engine.companion import Companion
-from ._interop.sharding import local
+from ._engine import anchor_sync, checkpoint
+from ._interop.sharding import full_tensor, local
 from ._interop.torch_calls import refuse_capture
 from ._kernels.elementwise import apply_to_block
 from ._kernels.vector import copy_all, in_blocks
+from ._observers.base import Companion, remove_unused_hooks
 from ._tensors import wide_copy
 from ._types import Prox
+from .optim import _user_hooks
 from .prox import EntropicSimplex
 from .prox._base import VANISHING_STEP, is_elementwise
 
@@ -25,11 +27,16 @@ __all__ = ["Lookahead"]
 
 
 class _SlowPoint(Companion):
-    """One optimizer's share. It listens only for the first step."""
+    """The slow point of one optimizer's parameters. It is taken just before the first step."""
 
     def __init__(self, optimizer: Optimizer) -> None:
         self.values: dict[Tensor, Tensor] = {}
         super().__init__(optimizer, "each of optimizers")
+
+    def _attach(self) -> None:
+        super()._attach()
+        if self.values:  # A copy has its slow point already.
+            self._subscription.close()
 
     def _before_stage(self, stage: int) -> None:
         self.adopt_new_parameters()
@@ -44,13 +51,16 @@ class _SlowPoint(Companion):
 
     def move_to(self, values: dict[Tensor, Tensor]) -> None:
         self.values = values
-        with neighbours.moving(self._optimizer):
+        with anchor_sync.external_update(self._optimizer):
             copy_all(list(map(local, values)), list(map(local, values.values())))
         torch.autograd.graph.increment_version(list(values))
         torch.clear_autocast_cache()
 
     def advanced(self, alpha: float) -> dict[Tensor, Tensor]:
-        """The next slow point. The start may have been infeasible, and a set need not be convex."""
+        """Return the next slow point, projected onto each group's set.
+
+        The projection is needed because the start may be infeasible, and a set need not be convex.
+        """
         params = list(self.values)
         old = [self._fitted(self.values[param], param, "Lookahead") for param in params]
         points = dict(zip(params, map(torch.empty_like, old), strict=True))
@@ -75,7 +85,7 @@ def _project(prox: Prox, points: dict[Tensor, Tensor], params: list[Tensor]) -> 
             apply_to_block(prox, part, VANISHING_STEP)
         return
     for param in params:
-        user_maps.constrain(points, [param], lambda z: [prox(z[0], VANISHING_STEP)], "prox")
+        _user_hooks.constrain(points, [param], lambda z: [prox(z[0], VANISHING_STEP)], "prox")
 
 
 class Lookahead:
@@ -106,6 +116,8 @@ class Lookahead:
     Chavdarova, Pagliardini, Stich, Fleuret and Jaggi (2021).
     """
 
+    optimizers = checks.FixedOption()
+
     def __init__(
         self, optimizers: Optimizer | Iterable[Optimizer], period: int = 5, alpha: float = 0.5
     ) -> None:
@@ -118,11 +130,29 @@ class Lookahead:
         self._calls = 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_slow" in state:  # pickled by version 0.1.0
+        if "_slow" in state:  # This is a pickle of the first release.
             state["_parts"] = [_SlowPoint(optimizer) for optimizer in state.pop("_optimizers")]
             for part, slow in zip(state["_parts"], state.pop("_slow"), strict=True):
                 part.values = dict(zip(part._parameters(), slow, strict=False))
         vars(self).update(state)
+
+    @property
+    def period(self) -> int:
+        """The iterations between two updates of the slow point. It can be assigned."""
+        return self._period
+
+    @period.setter
+    def period(self, value: int) -> None:
+        self._period = _checked(value, 1.0)[0]
+
+    @property
+    def alpha(self) -> float:
+        """The share of the way that the slow point moves. It can be assigned."""
+        return self._alpha
+
+    @alpha.setter
+    def alpha(self, value: float) -> None:
+        self._alpha = _checked(1, value)[1]
 
     def step(self) -> None:
         """Count one iteration, and at every `period`-th move all players to the slow point."""
@@ -139,30 +169,46 @@ class Lookahead:
                 points = [part.advanced(self._alpha) for part in self._parts]
                 for part, values in zip(self._parts, points, strict=True):
                     part.move_to(values)
+        remove_unused_hooks()
         self._calls += 1
 
     def state_dict(self) -> dict[str, Any]:
-        """`calls` is None until the slow point has been taken."""
+        """Return the options, the count of calls and the slow point.
+
+        `calls` is None before the first step. A parameter that was added later and has no slow
+        point yet is saved as NaN, so that the keys and shapes are the same at all times.
+        """
         params = self._parameters()
         slow = {param: value for part in self._parts for param, value in part.values.items()}
+
+        def placeholder(param: Tensor) -> Tensor:
+            snapshot = checkpoint.snapshot(param)
+            return snapshot.fill_(math.nan) if slow else snapshot
+
         return {
             **checkpoint.header("Lookahead"),
             "period": self._period,
             "alpha": self._alpha,
             "calls": self._calls if slow else None,
-            "slow": [slow[p] if p in slow else checkpoint.snapshot(p) for p in params],
+            "slow": [slow[p] if p in slow else placeholder(p) for p in params],
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         checkpoint.check_header(state_dict, "Lookahead", ["period", "alpha", "calls", "slow"])
         params, started = self._parameters(), state_dict["calls"] is not None
         saved = checkpoint.restored_buffers(state_dict["slow"], params)
-        slow = {params[index]: value for index, value in saved.items() if started}
+        slow = {
+            params[index]: value
+            for index, value in saved.items()
+            if started and not (value.numel() and full_tensor(value).isnan().all())
+        }
         calls = checks.integer("calls", state_dict["calls"], at_least=0) if started else 0
         self._period, self._alpha = _checked(state_dict["period"], state_dict["alpha"])
         self._calls, self._parts = calls, [_SlowPoint(part._optimizer) for part in self._parts]
         for part in self._parts:
             part.values = {param: slow[param] for param in part._parameters() if param in slow}
+            if part.values:
+                part._subscription.close()
 
     def _parameters(self) -> list[Tensor]:
         return [param for part in self._parts for param in part._parameters()]

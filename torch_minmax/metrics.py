@@ -7,8 +7,9 @@ from torch.optim import Optimizer
 
 from . import _checks as checks
 from ._ambient import Neutral, without_autocast
-from ._engine.diagnostics import field_of, residual_of
 from ._interop.wrappers import layers_of
+from ._observers.residual import field_of, residual_of
+from ._tensors import exact_matmul
 
 __all__ = ["duality_gap", "residual"]
 
@@ -40,6 +41,6 @@ def duality_gap(matrix: Tensor, x: Tensor, y: Tensor) -> Tensor:
             f"{tuple(matrix.shape)}, x {tuple(x.shape)} and y {tuple(y.shape)}"
         )
     with without_autocast(matrix):
-        best_for_y = (x.unsqueeze(-2) @ matrix).amax((-2, -1))
-        best_for_x = (matrix @ y.unsqueeze(-1)).amin((-2, -1))
+        best_for_y = exact_matmul(x.unsqueeze(-2), matrix).amax((-2, -1))
+        best_for_x = exact_matmul(matrix, y.unsqueeze(-1)).amin((-2, -1))
     return (best_for_y - best_for_x).detach()

@@ -10,11 +10,11 @@ from torch.optim import Optimizer
 
 from . import _checks as checks
 from ._engine import checkpoint
-from ._engine.companion import Companion
-from ._engine.diagnostics import field_of, residual_of
 from ._engine.parameters import parameters_of
 from ._interop.sharding import norm
 from ._interop.torch_calls import refuse_capture
+from ._observers.base import Companion
+from ._observers.residual import field_of, residual_of
 
 __all__ = ["ConvergenceMonitor"]
 
@@ -43,7 +43,8 @@ class ConvergenceMonitor(Companion):
         name: tells apart the monitors of several optimizers, as in `convergence/residual/NAME`.
     """
 
-    _outlives_its_name = True
+    _strong_reference = True
+    writer = every = name = checks.FixedOption()
 
     def __init__(
         self, optimizer: Optimizer, writer: Any, every: int = 100, *, name: str = ""

@@ -7,15 +7,15 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from . import _batch_means as batch_means
 from . import _checks as checks
 from ._ambient import Neutral, without_autocast
-from ._engine import batch_means
 from ._interop.modules import StatefulModule
 from ._interop.torch_calls import checked_at_run_time, is_in_backward
-from ._kernels.directions import Stored
+from ._kernels.directions import ExplicitDirection
 from ._kernels.geometry import geometry_of
 from ._kernels.vector import TracedVector
-from ._tensors import working_dtype
+from ._tensors import to_device, working_dtype
 from ._types import Prox, Scalar
 from .optim._optimistic import advance_center
 from .prox import EntropicSimplex, NonNegative
@@ -140,7 +140,7 @@ class Multipliers(StatefulModule):
         advance_center(
             TracedVector([center]),
             TracedVector([values]),
-            Stored(TracedVector([e.nan_to_num(0.0, 0.0, 0.0)]), sign=-1.0),
+            ExplicitDirection(TracedVector([e.nan_to_num(0.0, 0.0, 0.0)]), sign=-1.0),
             lr,
             self.optimism,
             geometry_of(prox)(prox, [center], _in_place),
@@ -202,9 +202,7 @@ def _as_vectors(
         index = _beside(shape, "index", index)
         if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
             raise TypeError(f"index must hold integers, got {index.dtype}; pass index.long()")
-        index = _require_range(index.long(), len(like)).to(
-            like.device, non_blocking=not like.is_cpu
-        )
+        index = to_device(_require_range(index.long(), len(like)), like.device)
     elif shape != like.shape and (shape != () or len(like) != 1):
         raise ValueError(
             f"violations has shape {tuple(shape)}, but size is {len(like)}; pass one for each "
@@ -212,7 +210,7 @@ def _as_vectors(
         )
     violations = violations.reshape(-1)
     e = violations if measured is None else _beside(shape, "measured", measured)
-    return violations, index, e.detach().to(like.device, like.dtype, non_blocking=not like.is_cpu)
+    return violations, index, to_device(e.detach(), like.device, like.dtype)
 
 
 def _beside(shape: torch.Size, name: str, value: Any) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 
 from . import _checks as checks
 from ._checks import tensors_of
-from ._engine.closure_field import ClosureField
+from ._closure_field import ClosureField
 from ._tensors import length
 from ._types import Closure, Player
 

@@ -26,17 +26,31 @@ _OLDER_SETTINGS = {"shift": 0, "cutout": 0.0, "clip": 0.5, "average_power": 10.0
 def replacing(path: Path, durable: bool = True) -> Iterator[IO[bytes]]:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name.replace('tfevents', '')}.partial")  # no chart reads it
-    with partial.open("wb") as file:
-        yield file
-        if durable:
-            file.flush()
-            os.fsync(file.fileno())
-    partial.replace(path)
+    try:
+        with partial.open("wb") as file:
+            yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save_tensors(path: Path, contents: dict[str, Any]) -> None:
+    """Write a file as `torch.save` does, and let a Ctrl-C or a full disk come out as itself."""
+    with replacing(path) as file:
+        try:
+            torch.save(contents, file)
+        except RuntimeError as error:
+            # After a write fails, torch tries to finish the archive and raises an error of its own.
+            if isinstance(error.__context__, KeyboardInterrupt | OSError):
+                raise error.__context__ from None
+            raise
 
 
 def save_checkpoint(out: Path, contents: dict[str, Any]) -> None:
-    with replacing(out / CHECKPOINT) as file:
-        torch.save({"format_version": FORMAT_VERSION, **contents}, file)
+    save_tensors(out / CHECKPOINT, {"format_version": FORMAT_VERSION, **contents})
 
 
 def _read(path: Path, newest: int, remedy: str) -> dict[str, Any]:
@@ -67,8 +81,7 @@ def save_generator(
 ) -> None:
     model = {"model": settings["model"], "width": settings["width"], "shape": shape}
     contents = {**model, "weights": generator.state_dict()}
-    with replacing(out / GENERATOR) as file:
-        torch.save({"format_version": GENERATOR_FORMAT_VERSION, **contents}, file)
+    save_tensors(out / GENERATOR, {"format_version": GENERATOR_FORMAT_VERSION, **contents})
 
 
 def load_generator(path: Path) -> nn.Module:

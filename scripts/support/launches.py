@@ -65,10 +65,10 @@ def _counting() -> Iterator[Counter]:
         """The rule's real graph, which gives the arithmetic on its coefficients."""
         with _disable_current_modes(), mock.patch.object(tracing, "_compiled"):
             columns = [[torch.empty(0, dtype=column[0].dtype)] for column in part.columns]
-            kernel = tracing.build(rule, direction, prox, part._replace(columns=columns), saved)
+            kernel = tracing.build(rule, direction, prox, replace(part, columns=columns), saved)
         return replace(kernel, run=launch)
 
-    stand_ins = {"build": traced, "_probes": lambda *_: (), "is_watched": bool, "_kernels": {}}
+    stand_ins = {"build": traced, "_probes": lambda *_: (), "is_being_traced": bool, "_kernels": {}}
     with (
         mock.patch.multiple(compiled, **stand_ins),
         mock.patch.object(FakeTensor, "tolist", lambda tensor: counter.read(tensor)),

@@ -1,7 +1,6 @@
 """What people do with stock optimizers, on every optimizer and companion of ours."""
 
 import copy
-import gc
 from collections import defaultdict
 from contextlib import contextmanager
 
@@ -142,7 +141,7 @@ def test_no_ambient_setting_changes_a_step_or_a_companion(case, ambient):
 
 
 @over([*EACH, AUTO])
-def test_the_closure_keeps_them(case):
+def test_the_closure_runs_with_the_callers_autocast_and_default_device(case):
     game, seen = Game(case, torch.float32), set()
 
     def closure():
@@ -156,7 +155,7 @@ def test_the_closure_keeps_them(case):
 
 
 @pytest.mark.parametrize("ambient", AMBIENT)
-def test_nor_a_prox(ambient):
+def test_no_ambient_setting_changes_a_prox(ambient):
     def results():
         p = tm.prox
         sets = p.SpectralBall(1), p.Simplex(), p.L1Ball(1), p.Polyhedron(rows, rows[:, 0])
@@ -199,7 +198,7 @@ def test_the_updates_of_two_optimizers_add_up(case, other):
     assert_near([moved(0, 1)], [moved(0) + moved(1)])
 
 
-def test_so_do_those_of_a_lookahead_and_of_a_wrapper():
+def test_updates_through_lookahead_and_wrappers_add_up():
     class Wrapper(torch.optim.Optimizer):
         def __init__(self, inner):
             super().__init__(inner.param_groups, {})
@@ -217,13 +216,11 @@ def test_so_do_those_of_a_lookahead_and_of_a_wrapper():
     assert x.item() == -1 - 10 / 2
 
 
-# A frozen heap.
+# A scaler that does not pass itself to the step.
 
 
 @over(EACH)
-def test_a_scaler_is_found_without_the_collector(case, monkeypatch):
-    for name in "get_referrers", "get_objects":
-        monkeypatch.delattr(gc, name)
+def test_a_scaled_closure_takes_the_unscaled_step(case):
     game, scaler = Game(case, torch.float32), torch.amp.GradScaler("cpu", 4.0)
     scaler.scale(game.x)
     scaler.step(game.opt, lambda: scaler.scale(loss_of(game.x, game.y)).backward())

@@ -1,14 +1,26 @@
-"""A step that has settled into its plan still notices every change."""
+"""A step that reuses its cached plan still notices every change."""
 
 import copy
 import weakref
 from collections import defaultdict
+from unittest import mock
 
 import pytest
 import torch
 
 import torch_minmax as tm
-from cases import BOX, PLAIN, WITH_REFERENCE, Case, Game, assert_identical, assert_near, over
+from cases import (
+    BOX,
+    IMPLICIT,
+    PLAIN,
+    WITH_REFERENCE,
+    Case,
+    Game,
+    assert_identical,
+    assert_near,
+    over,
+)
+from torch_minmax._engine import sweep
 from torch_minmax._engine.sweep import Workspace
 from torch_minmax._kernels import foreach
 
@@ -54,7 +66,6 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 def test_it_does_what_an_optimizer_without_a_plan_does(case, stages, change):
     settled, fresh = Game(case).run(stages), Game(case).run(stages)
-    assert len(settled.opt._workspace.shortcuts) == case.stages
     for game in settled, fresh:
         CHANGES[change](game)
     for _ in range(8):
@@ -95,8 +106,22 @@ def test_it_keeps_no_gradient_alive_and_makes_older_graphs_stale(case):
         stale.backward()
 
 
+@over([*SETTLED, *IMPLICIT])
+def test_a_steady_run_builds_one_plan_for_each_group(case):
+    with mock.patch.object(sweep, "GroupPlan", side_effect=sweep.GroupPlan) as plans:
+        Game(case).run(12)
+    assert plans.call_count == 2
+
+
+@pytest.fixture
+def operator_table():
+    """The table of multi-tensor operators caches what it finds, so it is restored after a test."""
+    with mock.patch.dict(vars(foreach.MULTI_TENSOR)):
+        yield
+
+
 @over(WITH_REFERENCE)
-def test_without_torchs_private_names(case, monkeypatch):
+def test_steps_are_the_same_without_torchs_private_names(case, operator_table, monkeypatch):
     expected = Game(case).run(9).points()
     monkeypatch.delattr(torch._C._dynamo.guards, "TensorGuards")
     for name in "_fused_adam_", "_fused_adamw_":
@@ -109,9 +134,6 @@ def test_without_torchs_private_names(case, monkeypatch):
     game.y.data = game.y.data.repeat(2, 1)
     with pytest.raises(RuntimeError, match="has shape"):
         game.opt.step()
-    monkeypatch.undo()
-    vars(foreach.MULTI_TENSOR).clear()
-    foreach.MULTI_TENSOR.__init__(multi_tensor=True)
 
 
 @over(PLAIN[:4])

@@ -170,37 +170,69 @@ def test_a_damaged_checkpoint_is_named_and_a_fresh_start_keeps_the_old_one(flags
     assert (tmp_path / "run/checkpoint.old.pt").read_bytes() == b"half a file"
 
 
-def interruptible_main(arguments):
-    """A shell starts background jobs with Ctrl-C ignored, and their children inherit that."""
+def interruptible_main(arguments, evaluations, reached):
+    """Sets `reached` once a checkpoint of so many evaluations is on the disk."""
+    # A shell starts background jobs with Ctrl-C ignored, and their children inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    save = files.save_checkpoint
+
+    def announced(out, contents):
+        save(out, contents)
+        if contents["evaluations"] >= evaluations:
+            reached.value = 1
+
+    files.save_checkpoint = announced
     quick_main(arguments)
 
 
+@pytest.mark.parametrize("failing_write", [1, 5, 40])
+def test_ctrl_c_inside_torch_save_ends_cleanly(flags, tmp_path, monkeypatch, failing_write):
+    quick_main(flags("run", "--evaluations 2"))
+    before, writes, save = (tmp_path / "run/checkpoint.pt").read_bytes(), [], torch.save
+
+    class Interrupted:
+        def __init__(self, file):
+            self._file, self.flush = file, file.flush
+
+        def write(self, data):
+            writes.append(1)
+            if len(writes) == failing_write:
+                raise KeyboardInterrupt
+            return self._file.write(data)
+
+    monkeypatch.setattr(torch, "save", lambda contents, file: save(contents, Interrupted(file)))
+    with pytest.raises(SystemExit, match="130"):
+        quick_main(flags("run", "--resume --evaluations 4"))
+    assert (tmp_path / "run/checkpoint.pt").read_bytes() == before
+    assert not list((tmp_path / "run").glob("*partial*"))
+
+
 def test_killed_at_ten_random_moments(flags, tmp_path):
-    """Each run is killed soon after its first checkpoint, often while it writes another."""
+    """Each run is killed soon after a chosen checkpoint, often while it writes another."""
     choice = "--method extra-adam --lookahead 3 --evaluations 40 --checkpoint-every 2 --resume"
     quick_main(flags("whole", choice))
-    context, delays, reached = multiprocessing.get_context("forkserver"), random.Random(0), set()
+    context, delays = multiprocessing.get_context("forkserver"), random.Random(0)
     context.set_forkserver_preload(["torch", "torch._dynamo", "torchvision", "pytest"])
     for attempt in range(10):
         out = tmp_path / str(attempt)
         endless = flags(out, f"{choice} --evaluations 100000")
-        process = context.Process(target=interruptible_main, args=[endless], daemon=True)
+        flag = context.Value("b", 0, lock=False)
+        arguments = [endless, 2 * attempt, flag]
+        process = context.Process(target=interruptible_main, args=arguments, daemon=True)
         process.start()
-        while process.is_alive() and not (out / "checkpoint.pt").exists():
+        while process.is_alive() and not flag.value:
             time.sleep(0.005)
-        time.sleep(delays.uniform(0, 0.3))
+        time.sleep(delays.uniform(0, 0.1))
         os.kill(process.pid, signal.SIGKILL if attempt % 3 else signal.SIGINT)
         process.join(60)
         assert process.exitcode == (-signal.SIGKILL if attempt % 3 else 130)
         done = saved(out)["evaluations"]
-        reached.add(done)
+        assert done >= 2 * attempt
         budget = f"--evaluations {max(done + 2, 40)}"
         quick_main(flags(out, f"{choice} {budget}"))
         if done + 2 > 40:
             quick_main(flags(out / "whole", f"{choice} {budget}"))
         assert_identical(saved(out), saved(out / "whole" if done + 2 > 40 else tmp_path / "whole"))
-    assert len(reached) > 1
 
 
 @pytest.mark.parametrize("method", ["optimistic-adam", "ogaprox"])

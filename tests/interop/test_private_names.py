@@ -30,6 +30,8 @@ SOURCES = sorted((ROOT / "torch_minmax").rglob("*.py"))
         (torch.optim.Optimizer, "self._optimizer_load_state_dict_pre_hooks"),
         (torch.optim.Optimizer, "self._optimizer_load_state_dict_post_hooks"),
         (torch.nn.Module, "_forward_pre_hooks"),
+        (torch.nn.Module, "_non_persistent_buffers_set"),
+        (torch.autograd.grad_mode, "torch._C._set_grad_enabled"),
         (torch.nn.parallel.DistributedDataParallel, "def _get_active_ddp_module"),
         (torch.utils._python_dispatch, "def is_in_torch_dispatch_mode"),
         (state_dict, "optim.step(closure=None)"),
@@ -46,6 +48,11 @@ def test_a_name_that_is_read_with_a_default_is_still_there(owner, text):
     assert text in inspect.getsource(owner)
 
 
+def test_the_fast_tests_for_autocast_and_the_compiler_are_still_there():
+    assert torch._C._is_any_autocast_enabled() is False
+    assert torch.__version__ < "2.7" or not torch._C._dynamo.eval_frame.get_eval_frame_callback()
+
+
 def names_in(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Attribute):
@@ -56,13 +63,15 @@ def names_in(path):
             yield from (alias.name for alias in node.names)
 
 
-def test_private_names_of_torch_stay_in_two_folders_and_frames_in_one_file():
+def test_private_names_of_torch_and_stack_frames_are_used_only_where_documented():
     """Outside them, a private attribute must be one that the package itself defines."""
     text = "".join(path.read_text(encoding="utf-8") for path in SOURCES)
     own = set(re.findall(r"(?:def |self\.|^    )(_\w+)", text, re.M))
-    assert len(re.findall(r"currentframe|_getframe|inspect\.stack|import gc", text)) == 1
+    frames = r"currentframe|_getframe|inspect\.stack|import gc|\.f_(locals|globals|code|back)"
     for path in SOURCES:
-        for name in [] if path.parent.name in ("_interop", "_kernels") else names_in(path):
+        assert bool(re.search(frames, path.read_text("utf-8"))) == (path.name == "callers.py")
+        allowed = path.parent.name in ("_interop", "_kernels") or path.name == "_ambient.py"
+        for name in [] if allowed else names_in(path):
             private = set(re.findall(r"\.(_[a-z]\w*)", name))
             assert not private if name.startswith("torch.") else private <= own, (path.name, name)
 

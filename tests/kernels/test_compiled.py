@@ -45,6 +45,7 @@ def launches(monkeypatch):
     """Lets small tensors take the pass, and counts its calls."""
     calls, launch = [], compiled.launch
     monkeypatch.setattr(compiled, "SMALLEST", 2)
+    monkeypatch.setattr(compiled, "SMALLEST_ON_A_GPU", 2)
 
     def counted(kernel, prox, part):
         calls.extend([1] * (part.columns[0][0].numel() != compiled._PROBE))
@@ -115,8 +116,9 @@ def test_a_second_run_takes_its_kernel_from_the_cache_on_disk(launches, monkeypa
     assert_near(points, Game(PLAIN[3], torch.float32).run(3).points(), 1e-5)
 
 
-def test_float16_gradients_are_unscaled_inside_the_pass(traced):
-    x, scaler = torch.ones(4, dtype=torch.float16, requires_grad=True), torch.amp.GradScaler("cpu")
+def test_float16_gradients_are_unscaled_inside_the_pass(device, traced):
+    x = torch.ones(4, dtype=torch.float16, device=device, requires_grad=True)
+    scaler = torch.amp.GradScaler(device)
     scaler.scale(2e-8 * x.float().sum()).backward()
     scaler.step(tm.OptimisticGDA([x], 1e7, fused=True))
     assert_near([x, len(traced)], [[0.8] * 4, 1], 1e-3)
@@ -126,16 +128,18 @@ def test_float16_gradients_are_unscaled_inside_the_pass(traced):
     "operator", [prox.NonNegative(), prox.L1(0.5), prox.SquaredL2(2, prox.L1(0.3))]
 )
 @pytest.mark.parametrize("method", [tm.ExtraGradient, tm.OptimisticGDA])
-def test_elementwise_proxes_and_edits(method, operator, traced):
-    games = [Game(Case(method, {"prox": operator}), fused=fused).run(4) for fused in (True, False)]
+def test_elementwise_proxes_and_edits(method, operator, device, traced):
+    case = Case(method, {"prox": operator})
+    games = [Game(case, device=device, fused=fused).run(4) for fused in (True, False)]
     for game in games:
         game.x.data.add_(1)
     assert_near(*(game.run(4).points() for game in games))
     assert traced
 
 
-def test_nothing_recompiles(device):
+def test_nothing_recompiles(device, monkeypatch):
     """For new shapes, layouts, settings and optimizers, through fused=True or torch.compile."""
+    monkeypatch.setattr(compiled, "SMALLEST_ON_A_GPU", compiled.SMALLEST)
 
     def run(shapes, compile_step=False, **settings):
         results = []
@@ -237,6 +241,7 @@ def test_a_real_cuda_graph(case, fused, launches):
         return graph.replay
 
     replay_under_a_schedule(case, "cuda", record, 2, fused=fused)
+    assert bool(launches) == fused
 
 
 @over(ONE_STAGE)

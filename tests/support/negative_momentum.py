@@ -16,7 +16,7 @@ def _rule(block, d, geometry):
 
 
 class NegativeMomentum(Scheme):
-    _method = Method("NegativeMomentum", rules=(_rule,), memory=("last",))
+    _method = Method("NegativeMomentum", rules=(_rule,), state_keys=("last",))
 
     def __init__(self, params, lr=1e-3, *, pull=0.5, maximize=False, prox=None, check_finite=False):
         settings = {"maximize": maximize, "prox": prox, "check_finite": check_finite}

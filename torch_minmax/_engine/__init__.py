@@ -1,1 +1,1 @@
-"""The optimizer base: stages, state, checkpoints, and what companions attach to."""
+"""One optimizer step: stages, checks, plans, state and checkpoints."""

@@ -1,6 +1,7 @@
 """The `torch.optim.Optimizer` that all methods derive from: groups, stages and closures."""
 
 import functools
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Protocol, TypeVar, cast
 
@@ -11,20 +12,22 @@ from torch.optim import Optimizer
 
 from .. import _checks as checks
 from .._ambient import Neutral
-from .._interop import scaler, torch_calls, wrappers
+from .._interop import lightning, scaler, torch_calls, wrappers
 from .._interop.scaler import Unscaled
 from .._types import Closure, Entry, Group, Params
-from . import checkpoint, neighbours
+from . import anchor_sync, checkpoint
 from .method import Method
-from .parameters import name_of, parameters_of, refuse_lazy, refuse_shared
+from .parameters import name_in, parameters_of, refuse_copied_groups, refuse_lazy, refuse_shared
 from .sweep import Workspace
 
 _Step = TypeVar("_Step", bound=Callable[..., Any])
 
 
 class Observer(Protocol):
+    """What a companion, such as an average or a monitor, is told about each stage."""
+
     def is_listening(self) -> bool:
-        """False once it can be dropped."""
+        """Return False if the observer is gone, so that the optimizer can drop it."""
 
     def before_stage(self, stage: int) -> None:
         """Called with the stage's gradients in `.grad`, before anything moves."""
@@ -34,9 +37,8 @@ class Observer(Protocol):
 
 
 def entry_point(step: _Step) -> _Step:
-    """Notes how `step` was called, then runs it outside any graph that is being compiled."""
+    """Wrap `step` so that it runs outside `torch.compile`, and records if it was called inside."""
 
-    @torch_calls.eager
     def run(self: "StagedOptimizer", compiled: bool, args: Any, kwargs: dict[str, Any]) -> Any:
         if kwargs and torch_calls.is_state_request(self, kwargs):
             with self._neutral():
@@ -48,25 +50,33 @@ def entry_point(step: _Step) -> _Step:
             scaler.forget(self)
             raise
 
+    run_eagerly = torch_calls.eager(run)
+
     @functools.wraps(step)
     def entry(self: "StagedOptimizer", *args: Any, **kwargs: Any) -> Any:
-        return run(self, torch.compiler.is_compiling(), args, kwargs)
+        if torch.compiler.is_compiling():
+            return run_eagerly(self, True, args, kwargs)
+        # Switching the compiler off costs a tenth of a small step, so it is done only if needed.
+        return (run_eagerly if torch_calls.compiler_is_watching() else run)(
+            self, False, args, kwargs
+        )
 
     return cast(_Step, entry)
 
 
 class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
-    """Runs a method's stages in every calling style.
+    """Runs a method's stages, whether `step` is called with a closure or without one.
 
-    All that lasts lives in `state` and `param_groups`, never in attributes: wrappers such as
-    Lightning's would swallow an assignment.
+    Everything that persists lives in `state` and `param_groups`, never in attributes, because an
+    assignment through a wrapper such as Lightning's would not reach this object.
     """
 
     _method: ClassVar[Method]
 
     def __init__(self, params: Params, **defaults: Any) -> None:
         defaults.update(checks.hyperparameters(defaults, defaults))
-        defaults = {k: v for k, v in defaults.items() if k not in checkpoint.EXECUTION or v}
+        unset = [key for key in checkpoint.EXECUTION_OPTIONS if not defaults.get(key)]
+        defaults = {key: value for key, value in defaults.items() if key not in unset}
         self._observers: list[Observer] = []
         self._workspace = Workspace()
         super().__init__(params, defaults)
@@ -86,23 +96,19 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         is_copy = "_workspace" not in vars(self)
         defaults = dict(state.get("defaults") or self.defaults)
         super().__setstate__(state)
-        self.defaults = defaults  # torch adds "differentiable", which we do not keep
+        self.defaults = defaults  # torch adds "differentiable" to them, which we do not keep.
         self._observers = [] if is_copy else self._observers
         self._workspace = Workspace()
         self._workspace.original_groups.record(self.param_groups, self.param_groups)
         if not is_copy and "state" in state and not self.state:
-            self._record(stage=0, **self._method.progress)
-        neighbours.note_stage(self, self.stage)
+            self._record(stage=0, **self._method.group_state)
+        anchor_sync.set_stage(self, self.stage)
 
-    # How the state is kept and advanced: `Scheme` does so by the method's rules.
+    # What a subclass must implement. `Scheme` does so from a method's rules.
 
     def _advance(self, stage: int, gradients: Unscaled) -> bool:
         """Take one stage from `.grad`, and return whether that ended the iteration."""
         raise NotImplementedError
-
-    def _repeats_stage(self) -> bool:
-        """Take the stage by a shortcut, or return False."""
-        return False
 
     def _allocate(self, group: Group, param: Tensor) -> None:
         """Give a parameter all of its state."""
@@ -111,19 +117,23 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
     def _restored_entry(
         self, saved: Mapping[str, Any], group: Group, param: Tensor, name: str
     ) -> Entry:
-        """A checked copy of a parameter's saved state."""
+        """Return a checked copy of a parameter's saved state."""
         raise NotImplementedError
 
     def _return_to_iterate(self) -> None:
         """Move the parameters back to where the iteration began."""
 
-    # What a method may add.
+    # What a subclass may override.
 
     def _check_group(self, group: Group) -> None:
-        """Refuse a combination of settings."""
+        """Raise if the group's options cannot be used together."""
 
     def _constrain(self, points: dict[Tensor, Tensor], step: float) -> None:
-        """Replace these values of the parameters by feasible ones, where no `prox` does that."""
+        """Project `points`, which holds a value for each parameter, onto the method's own
+        constraints.
+
+        `Lookahead` calls this for the constraints that are not given as a group's `prox`.
+        """
 
     # Groups.
 
@@ -140,8 +150,8 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         if stage or self.param_groups[0]["stage"]:
             for group in self.param_groups:
                 group["stage"] = stage
-            neighbours.note_stage(self, stage)
-        torch.clear_autocast_cache()  # an enclosing autocast holds casts of the old weights
+            anchor_sync.set_stage(self, stage)
+        torch.clear_autocast_cache()  # An enclosing autocast caches casts of the old weights.
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a player, or more parameters, at any stage. One that is listed twice counts once."""
@@ -151,7 +161,7 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
             where = f" of group {len(self.param_groups) - 1}"
             param_group.update(checks.hyperparameters(param_group, self.defaults, where))
             param_group.update(checkpoint.without_repeats(param_group))
-            for key in method.uniform:
+            for key in method.shared_options:
                 if param_group[key] != first[key]:
                     raise ValueError(f"{key} must be the same in all groups; set it once for all")
             if param_group.get("capturable") and not method.capturable:
@@ -163,7 +173,7 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         except BaseException:
             self.param_groups.pop()
             raise
-        start = {"stage": 0, **method.progress}
+        start = {"stage": 0, **method.group_state}
         param_group.update(start if param_group is first else {key: first[key] for key in start})
         param_group.update(checkpoint.header(method.name))
         self._workspace.original_groups.record(self.param_groups, [param_group])
@@ -177,8 +187,6 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         The closure is called once for each stage that is left. The result is the loss of its
         first call, so between iterations it is the loss at the iterate before the update.
         """
-        if closure is None and self._repeats_stage():
-            return None
         self._check_call()
         if closure is None:
             with self._neutral():
@@ -194,10 +202,15 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
             raise
 
     def _neutral(self) -> Neutral:
+        """Return a context without autocast and autograd, in which the parameters can be
+        written.
+        """
         return Neutral(lambda: parameters_of(self))
 
     def _check_call(self) -> None:
-        """Refuse the surroundings in which a step would be wrong."""
+        """Raise if a step would be wrong here: under CUDA graph capture, or on rearranged
+        groups.
+        """
         groups, name = self.param_groups, self._method.name
         if torch_calls.is_capturing() and (
             scaler.is_active(self) or not all(group.get("capturable") for group in groups)
@@ -209,8 +222,13 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
             )
         if self._observers:
             self._observers[:] = [each for each in self._observers if each.is_listening()]
-        needs_all = self._observers or self._method.coupled(groups[0])
-        if needs_all and self._workspace.original_groups.are_rearranged(groups):
+        originals = self._workspace.original_groups
+        keeps_progress = len(self._method.rules) != 1
+        if groups is not originals.groups and keeps_progress and originals.are_split(groups):
+            refuse_copied_groups(name)
+        if (self._observers or self._method.coupled(groups[0])) and originals.are_rearranged(
+            groups
+        ):
             raise RuntimeError(
                 f"{'a companion of ' if self._observers else ''}{name} needs all "
                 "parameters at once, but the groups were flattened or some are hidden, as by "
@@ -218,7 +236,9 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
             )
 
     def _check_all_parameters(self) -> None:
-        """For a method that reads and writes all parameters, with a gradient or without."""
+        """Refuse lazy and overlapping parameters, for a method that reads and writes all of
+        them.
+        """
         params = parameters_of(self)
         refuse_lazy(self, params)
         for pair in self._workspace.shared_memory.pairs(params):
@@ -226,58 +246,52 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
 
     def _finish_iteration(self, closure: Closure) -> Any:
         """Call the closure and take a stage, until the iteration ends or the closure is empty."""
-        given, start = list(map(id, scaler.gradients(self))), self.stage
-        loss, gradients = scaler.evaluate(self, closure)
-        first = list(map(id, scaler.gradients(self)))
-        # A closure that has made no new gradient may be a framework's empty one.
-        kept = [(param, param.grad) for param in parameters_of(self)] if first == given else []
-        if self._settles(gradients):
+        start = self.stage
+        given = [weakref.ref(gradient) for gradient in scaler.gradients(self)]
+        loss, unscaled = scaler.evaluate(self, closure)
+        had_gradients = bool(scaler.gradients(self))
+        # A closure that makes no new gradient may be a framework's empty one. Its gradients are
+        # then put back after the next call has shown that.
+        is_unchanged = _are_same(given, scaler.gradients(self))
+        kept = [(param, param.grad) for param in parameters_of(self)] if is_unchanged else []
+        if self._run_stage(unscaled):
             return loss
         if (later := self._replay(closure)) is None:
             for param, gradient in kept:
                 param.grad = gradient
-            if start == 0 and not first:  # a skipped batch is no stage
+            if start == 0 and not had_gradients:  # A skipped batch does not count as a stage.
                 self._abandon()
         del kept
-        while later is not None and not self._settles(later):
+        while later is not None and not self._run_stage(later):
             later = self._replay(closure)
         return loss
 
-    def _settles(self, gradients: Unscaled) -> bool:
-        """Take a stage of a closure's iteration, and return whether no other follows."""
-        if self._repeats_stage():
-            return self.stage == 0
+    def _run_stage(self, gradients: Unscaled) -> bool:
+        """Take one stage inside `step(closure)`, and return True if the iteration is over."""
         with self._neutral():
             if self._advance(self.stage, gradients):
                 return True
-        if gradients.overflowed:  # the same loss scale would overflow again
+        if gradients.overflowed:  # The same loss scale would overflow again.
             self._abandon()
         return gradients.overflowed
 
     def _replay(self, closure: Closure) -> Unscaled | None:
-        """Call the closure for a later stage. None if it left no gradient."""
+        """Call the closure for a later stage. Return None if it left no gradient."""
         self.zero_grad(set_to_none=True)
         _, gradients = scaler.evaluate(self, closure)
         return gradients if scaler.gradients(self) else None
 
     def _check_replay(self, closure: Closure) -> None:
         """Refuse the wrappers under which a second call of the closure would be wrong."""
-        wrappers.refuse_lightning_accumulation(closure)
+        lightning.refuse_accumulation(closure)
         if self._inside_zero:
             raise RuntimeError(
                 "ZeroRedundancyOptimizer shares parameters only after step() returns, so a closure "
                 "would see one rank's part moved; call step() without a closure, once per stage"
             )
 
-    def _announce_stage(self, stage: int) -> None:
-        for observer in self._observers:
-            observer.before_stage(stage)
-
-    def _announce_iterate(self, stages: int) -> None:
-        for observer in self._observers:
-            observer.after_iteration(stages)
-
     def _abandon(self) -> None:
+        """Give up the current iteration, and move the parameters back to the iterate."""
         with self._neutral():
             self._return_to_iterate()
         self._enter_stage(0)
@@ -285,7 +299,7 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
     # Checkpoints.
 
     def _fill_state(self) -> None:
-        """Give `torch.distributed.checkpoint` the entries to save, or to load into."""
+        """Create all state, which `torch.distributed.checkpoint` needs to save or to load into."""
         for group in self.param_groups:
             for param in group["params"]:
                 if not is_lazy(param):
@@ -308,23 +322,32 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         name = self._method.name
         if self._method.direction.counts_steps and "amsgrad" in self.defaults:
             state_dict = checkpoint.converted_from_adam(state_dict, name)
-        keys = ["params", "stage", *self._method.progress]
+        keys = ["params", "stage", *self._method.group_state]
         with self._neutral():
             groups = checkpoint.restored_groups(state_dict, self, name, keys)
             state = {}
-            for new, saved in zip(groups, state_dict["param_groups"], strict=True):
-                for param, key in zip(new["params"], dict.fromkeys(saved["params"]), strict=True):
+            for position, new in enumerate(groups):
+                saved_keys = dict.fromkeys(state_dict["param_groups"][position]["params"])
+                for index, (param, key) in enumerate(zip(new["params"], saved_keys, strict=True)):
                     if entry := state_dict["state"].get(key):
                         refuse_lazy(self, [param])
-                        state[param] = self._restored_entry(entry, new, param, name_of(self, param))
-            self._adopt(groups, state)
+                        label = name_in(new, position, index)
+                        state[param] = self._restored_entry(entry, new, param, label)
+            self._replace_state(groups, state)
         for post_hook in post_hooks:
             post_hook(self)
 
-    def _adopt(self, groups: list[Group], state: dict[Tensor, Entry]) -> None:
+    def _replace_state(self, groups: list[Group], state: dict[Tensor, Entry]) -> None:
         for own, new in zip(self.param_groups, groups, strict=True):
             own.update(new)
         self.state.clear()
         self.state.update(state)
-        self._workspace.shortcuts.clear()  # which hold the old state
-        neighbours.note_stage(self, self.stage)
+        self._workspace.plans.clear()
+        anchor_sync.set_stage(self, self.stage)
+
+
+def _are_same(references: list["weakref.ref[Tensor]"], tensors: list[Tensor]) -> bool:
+    """Return True if the references lead to these very tensors. The id of a freed one can recur."""
+    return len(references) == len(tensors) and all(
+        reference() is tensor for reference, tensor in zip(references, tensors, strict=True)
+    )

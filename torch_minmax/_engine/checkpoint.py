@@ -17,13 +17,13 @@ from torch.optim import Optimizer
 
 from .. import _checks as checks
 from .._ambient import Neutral
-from .._interop.sharding import is_sharded, placed_like, whole
+from .._interop.sharding import full_tensor, is_sharded, placed_like
 from .._tensors import wide_copy, working_dtype
 from .._types import Group
 
 FORMAT_VERSION = 1
-# How a step is run, not what it computes. These are never saved, and are in a group only if set.
-EXECUTION = ("capturable", "differentiable", "foreach", "fused")
+# These options choose how a step runs, not what it computes. They are never saved.
+EXECUTION_OPTIONS = ("capturable", "differentiable", "foreach", "fused")
 
 
 def header(method: str) -> dict[str, Any]:
@@ -57,7 +57,7 @@ def new_buffer(param: Tensor) -> Tensor:
 
 
 def snapshot(param: Tensor) -> Tensor:
-    """A companion's copy of a parameter; empty while a lazy layer has not made it yet."""
+    """Return a copy of a parameter in the working dtype, or an empty tensor if it is still lazy."""
     return torch.empty(0, dtype=torch.float32, device="cpu") if is_lazy(param) else wide_copy(param)
 
 
@@ -73,17 +73,17 @@ def check_shape(saved: Any, param: Tensor, name: str) -> None:
 
 
 def restored_buffer(saved: Any, param: Tensor, name: str) -> Tensor:
-    """A copy of `saved` on the device of `param` and in its layout."""
+    """Return a copy of `saved` on the device of `param` and in its layout."""
     check_shape(saved, param, name)
-    value = saved.detach() if is_sharded(param) else whole(saved.detach())
+    value = saved.detach() if is_sharded(param) else full_tensor(saved.detach())
     with Neutral(lambda: [param]):
-        if param.is_mps:  # which has no float64
+        if param.is_mps:  # MPS has no float64.
             value = value.to(working_dtype(param.dtype))
         return new_buffer(param).copy_(placed_like(value.to(param.device), param))
 
 
 def restored_buffers(saved: Sequence[Any], params: list[Tensor]) -> dict[int, Tensor]:
-    """By position, without the snapshots of parameters that were lazy."""
+    """Restore a tensor for each parameter, by position. Snapshots of lazy ones are left out."""
     if len(saved) != len(params):
         raise ValueError(
             f"state_dict holds {len(saved)} tensors for {len(params)} parameters; "
@@ -97,7 +97,7 @@ def restored_buffers(saved: Sequence[Any], params: list[Tensor]) -> dict[int, Te
 
 
 def without_repeats(group: Group) -> Group:
-    """The group's lists of parameters and names, with a tied weight in its first place only."""
+    """Return the group's parameters and names without duplicates, or {} if there are none."""
     rows = sorted(
         {param: row for row, param in reversed(list(enumerate(group["params"])))}.values()
     )
@@ -107,12 +107,12 @@ def without_repeats(group: Group) -> Group:
 
 
 def storable(group: Group) -> Group:
-    settings = ((key, value) for key, value in group.items() if key not in EXECUTION)
+    settings = ((key, value) for key, value in group.items() if key not in EXECUTION_OPTIONS)
     return {key: None if callable(value) else checks.plain(value) for key, value in settings}
 
 
 def converted_from_adam(state_dict: dict[str, Any], method: str) -> dict[str, Any]:
-    """The state of `torch.optim.Adam` or `AdamW` as ours. Any other is left as it is."""
+    """Convert the state of `torch.optim.Adam` or `AdamW` to ours. Return any other unchanged."""
     groups = state_dict.get("param_groups") or [{}]
     if "state" not in state_dict or any("amsgrad" not in g or "method" in g for g in groups):
         return state_dict
@@ -133,7 +133,7 @@ def converted_from_adam(state_dict: dict[str, Any], method: str) -> dict[str, An
 def restored_groups(
     state_dict: Mapping[str, Any], optimizer: Optimizer, method: str, keys: Sequence[str]
 ) -> list[Group]:
-    """The saved settings, joined with the parameters and callables of the receiving optimizer."""
+    """Return the saved groups, with the parameters and callables of the receiving optimizer."""
     if "state" not in state_dict or not state_dict.get("param_groups"):
         raise ValueError("state_dict lacks 'state' or 'param_groups'; pass optimizer.state_dict()")
     for saved in state_dict["param_groups"]:

@@ -1,56 +1,69 @@
-"""What the engine needs to know of a method."""
+"""The description of an optimization method, which is all that the engine knows about it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
-from .._kernels.directions import Plain
+from .._kernels.directions import GradientDirection
 from .._kernels.geometry import Rule
 from .._types import Group, Prox
 
-# A buffer of this name keeps the iterate while the parameters are elsewhere. The engine returns to
-# it when an iteration is given up.
+# The name of the buffer that holds the iterate zₖ while the parameters are at a look-ahead point.
+# The engine copies it back into the parameters when an iteration is abandoned.
 ANCHOR = "anchor"
 
 
 @dataclass(frozen=True)
 class Method:
-    # Its name in checkpoints.
+    """A method's update rules, its state, and the properties that decide how it may be run."""
+
+    # The name that is written into checkpoints.
     name: str
-    # Each stage's update of one block.
+    # For each stage, the function that updates one block of parameters.
     rules: tuple[Rule, ...] = ()
-    # The rules' buffers, which may depend on the group. `block.saved` tells if they are filled.
-    memory: tuple[str, ...] | Callable[[Group], tuple[str, ...]] = ()
-    direction: Plain = field(default_factory=Plain)
+    # The names of the buffers that the rules use, or a function that gives them for a group. In a
+    # rule, `block.saved` tells whether an earlier stage has filled these buffers.
+    state_keys: tuple[str, ...] | Callable[[Group], tuple[str, ...]] = ()
+    # Turns a gradient into the direction of the step: plain, with momentum, or Adam's.
+    direction: GradientDirection = field(default_factory=GradientDirection)
+    # Returns a group's proximal operator.
     prox: Callable[[Group], Prox | None] = lambda group: group.get("prox")
-    # The number of stages, if it is a setting.
+    # Returns the number of stages, for a method in which the user chooses that number.
     stages: Callable[[Group], int] | None = None
-    # Whether a step needs all parameters at once.
+    # Returns True if a step needs all parameters at once, so that they cannot be partitioned.
     coupled: Callable[[Group], bool] = lambda group: False
-    # Whether the rules are functions of the block alone, so that they can be compiled.
+    # True if the rules depend on their arguments alone, so that they can be compiled.
     traceable: bool = False
-    # Whether, without a prox, they only add to the point, so that parameters may share memory.
+    # True if, without a prox, the rules only add to the parameters, which may then share memory.
     additive: bool = False
-    # Its theorem's average: of the midpoints or the iterates, and the weight of each over the next.
+    # True if the method's convergence theorem averages the look-ahead points, not the iterates.
     averages_midpoints: bool = False
+    # Returns the ratio of one iterate's weight to the next one's in that average.
     ergodic_decay: Callable[[Group], float] = lambda group: 1.0
-    # Its own scalars and their first values, which are kept in every group.
-    progress: Mapping[str, float] = field(default_factory=dict)
-    # The settings that cannot differ between groups.
-    uniform: tuple[str, ...] = ()
-    # The optimizer's attributes that copies and pickles keep.
+    # The scalars that the method keeps in every parameter group, with their initial values.
+    group_state: Mapping[str, float] = field(default_factory=dict)
+    # The names of the options that must have the same value in all groups.
+    shared_options: tuple[str, ...] = ()
+    # The names of the optimizer's attributes that copies and pickles must keep.
     attributes: tuple[str, ...] = ()
 
     @property
     def capturable(self) -> bool:
-        """Whether every step launches the same kernels."""
+        """True if every step launches the same kernels, so that a CUDA graph can replay it."""
         return self.traceable and len(self.rules) == 1
+
+    @cached_property
+    def looks_ahead(self) -> bool:
+        """True if an iteration can have several stages, between which ANCHOR holds the iterate."""
+        return self.stages is not None or len(self.rules) > 1
 
     def stages_of(self, group: Group) -> int:
         return self.stages(group) if self.stages else len(self.rules) or 1
 
-    def memory_of(self, group: Group) -> tuple[str, ...]:
-        return self.memory if isinstance(self.memory, tuple) else self.memory(group)
+    def state_keys_of(self, group: Group) -> tuple[str, ...]:
+        return self.state_keys if isinstance(self.state_keys, tuple) else self.state_keys(group)
 
     def buffers_of(self, group: Group) -> tuple[str, ...]:
-        memory = self.memory_of(group)
-        return memory and memory + self.direction.buffers(group)
+        """Return the names of the rules' buffers, followed by those of the direction."""
+        keys = self.state_keys if isinstance(self.state_keys, tuple) else self.state_keys(group)
+        return keys + self.direction.buffers(group) if keys else ()

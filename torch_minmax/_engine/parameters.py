@@ -1,4 +1,4 @@
-"""What must hold of parameters and gradients before a stage. Each refusal changes nothing."""
+"""Checks of parameters, gradients and state. They run before a stage changes anything."""
 
 import warnings
 from collections.abc import Iterable
@@ -9,22 +9,29 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from .._interop.sharding import are_finite, are_ordinary, is_fragment, local
-from .._types import Prox
+from .._interop.sharding import are_finite, are_plain_tensors, full_tensor, is_fsdp1_shard, local
+from .._types import Group, Prox
 from ..prox._base import is_elementwise
+from ..prox._entropic import EntropicSimplex
 
 
 def parameters_of(optimizer: Optimizer) -> list[Tensor]:
     return [param for group in optimizer.param_groups for param in group["params"]]
 
 
+def name_in(group: Group, position: int, index: int) -> str:
+    """Name a parameter for an error message, from its index in the group at `position`."""
+    if index < len(group.get("param_names", ())):
+        return f"parameter {group['param_names'][index]!r}"
+    return f"parameter {index} of group {group.get('name', position)!r}"
+
+
 def name_of(optimizer: Optimizer, param: Tensor) -> str:
+    """Search for a parameter's name. This is slow, so call it only on the way to an error."""
     for position, group in enumerate(optimizer.param_groups):
         for index, other in enumerate(group["params"]):
-            if other is param and index < len(group.get("param_names", ())):
-                return f"parameter {group['param_names'][index]!r}"
             if other is param:
-                return f"parameter {index} of group {group.get('name', position)!r}"
+                return name_in(group, position, index)
     return "a parameter"
 
 
@@ -40,7 +47,7 @@ def check_gradient(optimizer: Optimizer, param: Tensor) -> None:
 
 
 def check_finite(optimizer: Optimizer, params: list[Tensor]) -> None:
-    """With one wait for the device, unless it fails."""
+    """Raise if a gradient holds inf or NaN. This waits for the device once, unless it raises."""
     gradients = [param.grad for param in params if param.grad is not None]
     if are_finite(gradients):
         return
@@ -57,7 +64,7 @@ def check_prox(optimizer: Optimizer, param: Tensor, prox: Prox | None, flattened
             f"{name_of(optimizer, param)} is complex, and a prox takes real tensors; "
             "optimize torch.view_as_real of it"
         )
-    if (flattened or is_fragment(param)) and not is_elementwise(prox):
+    if (flattened or is_fsdp1_shard(param)) and not is_elementwise(prox):
         raise RuntimeError(
             f"{name_of(optimizer, param)} was flattened by a wrapper such as FSDP1 or "
             "DeepSpeed, so its prox would not see the model's tensors; use an elementwise "
@@ -75,6 +82,21 @@ def check_state(optimizer: Optimizer, param: Tensor, buffers: Iterable[tuple[str
             )
 
 
+def check_weights(
+    optimizer: Optimizer, param: Tensor, prox: EntropicSimplex, is_start: bool
+) -> None:
+    if fault := prox._fault(full_tensor(param.detach()), is_start):
+        raise ValueError(f"the entropic geometry needs {name_of(optimizer, param)} to {fault}")
+
+
+def refuse_copied_groups(method: str) -> None:
+    raise RuntimeError(
+        f"{method} keeps its progress in param_groups, but they were replaced by copies, as by a "
+        "wrapper that steps layer by layer; step the original groups together, give each layer an "
+        "optimizer of its own, or use OptimisticAdam"
+    )
+
+
 def refuse_lazy(optimizer: Optimizer, params: list[Tensor]) -> None:
     for param in filter(is_lazy, params):
         raise RuntimeError(
@@ -84,26 +106,33 @@ def refuse_lazy(optimizer: Optimizer, params: list[Tensor]) -> None:
 
 
 class SharedMemory:
-    """Finds parameters that overlap in memory. It looks again only when an address changes."""
+    """Finds parameters that overlap in memory. The search is repeated only if an address
+    changes.
+    """
 
     def __init__(self) -> None:
         self._addresses: list[int] = []
-        self._pairs: list[tuple[Tensor, Tensor]] = []
+        self._overlaps: list[tuple[int, int]] = []
+
+    def forget(self) -> None:
+        """Make the next call search again, as it must after a parameter changed its shape."""
+        self._addresses, self._overlaps = [], []
 
     def pairs(self, params: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
         tensors = params
-        if not are_ordinary(params):
+        if not are_plain_tensors(params):
             params = [p for p in params if not is_lazy(p) and _has_memory(local(p))]
             tensors = [local(param) for param in params]
-        addresses = [*map(Tensor.data_ptr, tensors), *map(id, params)]
+        addresses = list(map(Tensor.data_ptr, tensors))
         if addresses != self._addresses:
-            self._addresses = addresses
-            self._pairs = [(params[i], params[j]) for i, j in _overlaps(tensors)]
-        return self._pairs
+            self._addresses, self._overlaps = addresses, list(_overlaps(tensors))
+        return [(params[i], params[j]) for i, j in self._overlaps] if self._overlaps else []
 
 
 def _has_memory(tensor: Tensor) -> bool:
-    return are_ordinary([tensor]) or type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+    return (
+        are_plain_tensors([tensor]) or type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+    )
 
 
 def _overlaps(tensors: list[Tensor]) -> Iterable[tuple[int, int]]:
@@ -126,7 +155,10 @@ def _overlaps(tensors: list[Tensor]) -> Iterable[tuple[int, int]]:
 
 
 def _share_an_entry(first: Tensor, second: Tensor) -> bool:
-    """Views such as the columns of one matrix lie among each other and share nothing."""
+    """Return True if two tensors whose address ranges overlap really have an entry in common.
+
+    Views such as the columns of one matrix are interleaved, and yet share nothing.
+    """
     if first.is_contiguous() and second.is_contiguous():
         return True
     return bool(torch.isin(_addresses(first), _addresses(second)).any())

@@ -1,4 +1,4 @@
-"""Undoes an update whose user-supplied hook fails part of the way through."""
+"""Undoes an update if a function of the user's, such as a prox, raises part of the way through."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from .._interop.sharding import local
-from .._kernels.signature import recogniser
+from .._kernels.signature import tensor_guard
 from .._kernels.vector import Blocks
 from .._types import Entry
 
 
 class Rollback:
-    """Keeps its backups between steps, so that guarding an update allocates nothing."""
+    """Holds backups of parameters and state, which are reused so that a step allocates nothing."""
 
     def __init__(self) -> None:
-        self._backups: list[Tensor] = []
+        self.backups: list[Tensor] = []
         self._blocks = Blocks()
-        self._recognises: Callable[..., bool] = lambda *_: False
+        self._matches: Callable[..., bool] = lambda *_: False
 
     @contextmanager
     def guard(self, params: list[Tensor], state: dict[Tensor, Entry]) -> Iterator[None]:
@@ -26,14 +26,14 @@ class Rollback:
         entries = {param: dict(state[param]) for param in params if param in state}
         owned = params + [v for e in entries.values() for v in e.values() if torch.is_tensor(v)]
         tensors = list(map(local, owned))
-        if len(tensors) != len(self._backups) or not self._recognises(*tensors):
-            self._backups = [torch.empty_like(tensor) for tensor in tensors]
-            self._recognises = recogniser(tensors)
-        self._copy(self._backups, tensors)
+        if len(tensors) != len(self.backups) or not self._matches(*tensors):
+            self.backups = [torch.empty_like(tensor) for tensor in tensors]
+            self._matches = tensor_guard(tensors)
+        self._copy(self.backups, tensors)
         try:
             yield
         except BaseException:
-            self._copy(tensors, self._backups)
+            self._copy(tensors, self.backups)
             for param in params:
                 state.pop(param, None)
             state.update(entries)

@@ -1,15 +1,13 @@
-"""One stage's pass over the parameters: check them all, then apply a rule to them."""
+"""One stage's pass over the parameters: read and check them all, then apply a rule to them."""
 
 import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
-from itertools import compress, repeat
-from operator import attrgetter, is_, is_not
+from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._interop import sharding
 from .._interop.scaler import Unscaled
 from .._interop.wrappers import OriginalGroups
 from .._kernels.blocks import Operands, Pool
@@ -17,211 +15,230 @@ from .._kernels.compiled import NotCompiled
 from .._kernels.foreach import MULTI_TENSOR
 from .._kernels.geometry import Rule
 from .._tensors import working_dtype
-from .._types import Entry, Group
+from .._types import Entry, Group, Prox
 from ..prox._base import is_elementwise
 from ..prox._entropic import EntropicSimplex
-from . import entries, parameters
+from . import parameters, state
+from .capturable import DeviceFlags, move_lr_to_device
 from .method import Method
-from .plan import Bound, Plan
+from .plan import GroupPlan
 from .rollback import Rollback
-from .shortcut import Shortcut
 
-_gradient = attrgetter("grad")
-_UNIFORM = {id(True)}, {id(False)}
+_NO_STATE: Entry = {}
 
 
 @dataclass
 class Workspace:
     """What an optimizer derives and reuses between steps. None of it is saved."""
 
-    plans: dict[int, Plan] = field(default_factory=dict)  # by the group's position
-    shortcuts: dict[int, Shortcut] = field(default_factory=dict)  # by stage
-    last_plans: dict[int, list[Plan | None]] = field(default_factory=dict)  # by stage
+    plans: dict[int, GroupPlan] = field(default_factory=dict)  # by the position of the group
     pool: Pool = field(default_factory=dict)
-    flags: entries.Flags = field(default_factory=entries.Flags)
+    flags: DeviceFlags = field(default_factory=DeviceFlags)
     rollback: Rollback = field(default_factory=Rollback)
     shared_memory: parameters.SharedMemory = field(default_factory=parameters.SharedMemory)
     original_groups: OriginalGroups = field(default_factory=OriginalGroups)
+    # Work space that a captured CUDA graph points to, which must never be freed.
+    captured: list[list[Tensor]] = field(default_factory=list)
+    # The identities of capturable entropic parameters whose start has passed its check.
+    checked_starts: set[int] = field(default_factory=set)
     warned: set[str] = field(default_factory=set)
     called_compiled: bool = False
     compiler_works: bool = True
 
 
-class Members:
-    """A group's parameters that have a gradient, with their state and, if it holds, their plan."""
+class ActiveGroup:
+    """The parameters of one group that have a gradient, with their state, for one stage."""
 
-    __slots__ = (
-        "blocks",
-        "entries",
-        "group",
-        "key",
-        "operands",
-        "params",
-        "plan",
-        "position",
-        "prox",
-    )
+    __slots__ = ("entries", "group", "key", "operands", "params", "plan", "position", "prox")
+    position: int
+    group: Group
+    prox: Prox | None
+    params: list[Tensor]
     entries: list[Entry]
-    key: Hashable
     operands: Operands
-    plan: Plan | None
-
-    def __init__(self, position: int, group: Group, params: list[Tensor], method: Method) -> None:
-        self.position, self.group, self.params = position, group, params
-        self.prox = method.prox(group)
-        self.blocks: list[Bound] | None = None
+    key: Hashable
+    plan: GroupPlan | None  # None if the group has no plan that fits these tensors
 
 
 class Sweep:
-    """Building it refuses all that can be foreseen, and changes nothing."""
+    """Constructing a sweep raises every error that can be foreseen, and changes nothing."""
+
+    __slots__ = ("_method", "_optimizer", "_scale", "_workspace", "groups", "idle", "skipped")
 
     def __init__(
         self, optimizer: Optimizer, method: Method, workspace: Workspace, gradients: Unscaled
     ) -> None:
         self._optimizer, self._method, self._workspace = optimizer, method, workspace
-        self.skipped, self._half_scale = gradients
-        self.idle: list[Tensor] = []  # the parameters that take no part
-        self.members: list[Members] = []
-        active: list[Tensor] = []
-        screened: list[Tensor] = []
+        self.skipped, self._scale = gradients  # A stage is skipped if its gradients overflowed.
+        self.idle: list[Tensor] = []  # the parameters that take no part in this stage
+        self.groups: list[ActiveGroup] = []
+        all_active: list[Tensor] = []
+        must_be_finite: list[Tensor] = []
         for position, group in enumerate(optimizer.param_groups):
-            params = group["params"]
-            found = [None] * len(params) if self.skipped else list(map(_gradient, params))
-            if id(None) in map(id, found):
-                self.idle += compress(params, map(is_, found, repeat(None)))
-                params = list(compress(params, map(is_not, found, repeat(None))))
-            if params:
-                self.members.append(self._checked(Members(position, group, params, method)))
-                active += params
-                if group.get("check_finite"):
-                    screened += params
-        if screened:
-            parameters.check_finite(optimizer, screened)
-        if active:
-            self._check_memory(active)
+            params, grads = [], []
+            for param in group["params"]:
+                if (gradient := param.grad) is None or self.skipped:
+                    self.idle.append(param)
+                else:
+                    params.append(param)
+                    grads.append(gradient)
+            if not params:
+                continue
+            active = ActiveGroup()
+            active.position, active.group, active.params = position, group, params
+            active.prox = prox = method.prox(group)
+            self._read_state(active, grads)
+            if active.plan is None:
+                self._validate(active)
+            if prox is not None and isinstance(prox, EntropicSimplex):
+                self._check_weights(active, prox)
+            self.groups.append(active)
+            all_active += params
+            if group.get("check_finite"):
+                must_be_finite += params
+        if must_be_finite:
+            parameters.check_finite(optimizer, must_be_finite)
+        if self.idle and all_active:
+            all_active += filter(optimizer.state.get, self.idle)
+        for pair in workspace.shared_memory.pairs(all_active):
+            self._check_shared_memory(pair)
 
     def apply(
         self, rule: Rule, groups: Iterable[Group] | None = None, guarded: bool = False
     ) -> None:
-        """Update every parameter that has a gradient, in all groups or in these.
+        """Update every parameter that has a gradient, in all groups or in the given ones.
 
-        Groups whose prox can fail go first and under a guard, so a failure changes nothing;
-        `guarded` says that the caller has one already.
+        Groups whose prox can raise go first and under a rollback guard, so that a failure changes
+        nothing. Pass `guarded=True` if the caller has such a guard already.
         """
-        work = self.members
-        if groups is not None:
-            chosen = set(map(id, groups))
-            work = [members for members in work if id(members.group) in chosen]
-        fallible = [m for m in work if not (m.prox is None or guarded or is_elementwise(m.prox))]
+        chosen = None if groups is None else {id(group) for group in groups}
+        safe, fallible = [], []
+        for active in self.groups:
+            if chosen is not None and id(active.group) not in chosen:
+                continue
+            if active.prox is None or guarded or is_elementwise(active.prox):
+                safe.append(active)
+            else:
+                fallible.append(active)
         if fallible:
-            params = [param for members in fallible for param in members.params]
+            params = [param for active in fallible for param in active.params]
             with self._workspace.rollback.guard(params, self._optimizer.state):
-                for members in fallible:
-                    self._update(rule, members)
-        for members in work:
-            if members not in fallible:
-                self._update(rule, members)
+                for active in fallible:
+                    self._update(rule, active)
+        for active in safe:
+            self._update(rule, active)
 
-    def leave_shortcut(self, stage: int) -> None:
-        """Once this stage has ended, let the next one like it skip the sweep, if it can."""
-        workspace, plans = self._workspace, [members.plan for members in self.members]
-        settled, workspace.last_plans[stage] = workspace.last_plans.get(stage) == plans, plans
-        workspace.shortcuts.pop(stage, None)
-        plain = plans and all(members.blocks for members in self.members)
-        if settled and plain and Shortcut.suits(self._optimizer):
-            blocks = [bound for members in self.members for bound in members.blocks or ()]
-            rule = self._method.rules[stage]
-            workspace.shortcuts[stage] = Shortcut(self._optimizer, rule, stage, blocks)
+    def _read_state(self, active: ActiveGroup, gradients: list[Tensor]) -> None:
+        """Collect the group's tensors, with None for missing state, and look up its plan.
 
-    def forget(self) -> None:
-        """Mark the rule's memory as empty."""
-        for members in self.members:
-            for entry in members.entries:
-                entry["saved"] = False
+        This runs at every stage, so it uses plain loops, which are the fastest for short lists.
+        """
+        group, params, method = active.group, active.params, self._method
+        all_state, names = self._optimizer.state, method.buffers_of(group)
+        entries: list[Entry] = []
+        saved: list[Any] = []
+        steps: list[Any] = []
+        for param in params:
+            entries.append(entry := all_state.get(param, _NO_STATE))
+            saved.append(entry.get("saved"))
+        columns, tensors = [params, gradients], params + gradients
+        for name in names:
+            column: list[Any] = []
+            for entry in entries:
+                column.append(entry.get(name))
+            columns.append(column)
+            tensors += column
+        if method.direction.counts_steps:
+            steps = [entry.get("step") for entry in entries]
+        active.entries = entries
+        active.operands = Operands(group, names, columns, params, steps, saved, self._scale)
 
-    def _gather(self, members: Members) -> None:
-        """Read the tensors as they are now, with None for state that is missing."""
-        group, params = members.group, members.params
-        method, workspace = self._method, self._workspace
-        names = method.buffers_of(group)
-        members.entries = found = list(map(self._optimizer.state.get, params, repeat({})))
-        saved, *buffers = [list(map(dict.get, found, repeat(name))) for name in ("saved", *names)]
-        steps = list(map(dict.get, found, repeat("step"))) if method.direction.counts_steps else []
-        columns = [params, list(map(_gradient, params)), *buffers]
-        members.operands = Operands(group, names, columns, params, steps, saved, self._half_scale)  # type: ignore[arg-type]
-        flags = None if set(map(id, saved)) in _UNIFORM else tuple(map(id, saved))
-        modes = group.get("capturable"), group.get("fused"), workspace.called_compiled
-        members.key = tuple(map(id, params)), id(members.prox), names, flags, modes
-        plan = workspace.plans.get(members.position)
-        members.plan = plan if plan and plan.holds(members.key, members.operands) else None
+        # Parameters share a block only if their "saved" flags are equal. A flag that is a tensor
+        # is compared by its identity, since reading it would wait for the device.
+        uniform = type(saved[0]) is bool and saved.count(saved[0]) == len(saved)
+        workspace = self._workspace
+        active.key = key = (
+            len(params) if uniform else tuple(map(id, saved)),
+            id(active.prox),
+            names,
+            group.get("capturable"),
+            group.get("fused"),
+            workspace.called_compiled,
+        )
+        plan = workspace.plans.get(active.position)
+        active.plan = plan if plan and plan.key == key and plan.matches(*tensors, *steps) else None
 
     # Checks.
 
-    def _checked(self, members: Members) -> Members:
-        optimizer, group, prox = self._optimizer, members.group, members.prox
-        self._gather(members)
-        if members.plan is None:
-            names = members.operands.names
-            flattened = self._workspace.original_groups.is_flattened(group)
-            for param, entry in zip(members.params, members.entries, strict=True):
-                parameters.check_gradient(optimizer, param)
-                parameters.check_state(optimizer, param, ((n, entry.get(n)) for n in names))
-                parameters.check_prox(optimizer, param, prox, flattened)
-        if isinstance(prox, EntropicSimplex) and not group.get("capturable"):
-            for param, entry in zip(members.params, members.entries, strict=True):
-                if not entry or param.is_cpu:  # elsewhere it would wait for the device
-                    check = prox._check_weights if entry else prox._check_start
-                    check(sharding.whole(param.detach()), parameters.name_of(optimizer, param))
-        return members
+    def _validate(self, active: ActiveGroup) -> None:
+        optimizer, names = self._optimizer, active.operands.names
+        self._workspace.shared_memory.forget()
+        flattened = self._workspace.original_groups.is_flattened(active.group)
+        for param, entry in zip(active.params, active.entries, strict=True):
+            parameters.check_gradient(optimizer, param)
+            parameters.check_state(optimizer, param, ((name, entry.get(name)) for name in names))
+            parameters.check_prox(optimizer, param, active.prox, flattened)
 
-    def _check_memory(self, active: list[Tensor]) -> None:
-        """Only updates that just add to a point allow parameters to share memory."""
+    def _check_weights(self, active: ActiveGroup, prox: EntropicSimplex) -> None:
+        """Check probability vectors at their first step, and on the CPU at every step."""
+        capturable, checked = active.group.get("capturable"), self._workspace.checked_starts
+        for param, entry in zip(active.params, active.entries, strict=True):
+            first = id(param) not in checked if capturable else not entry
+            if first or (param.is_cpu and not capturable):
+                parameters.check_weights(self._optimizer, param, prox, is_start=first)
+                checked.add(id(param))
+
+    def _check_shared_memory(self, pair: tuple[Tensor, Tensor]) -> None:
+        """Refuse two overlapping parameters, unless the update only adds to them in place."""
         optimizer, method = self._optimizer, self._method
-        held = filter(optimizer.state.get, self.idle)
-        for pair in self._workspace.shared_memory.pairs([*active, *held]):
-            groups = [g for g in optimizer.param_groups if not set(pair).isdisjoint(g["params"])]
-            copied = any(working_dtype(param.dtype) != param.dtype for param in pair)
-            if copied or not method.additive or any(method.prox(g) is not None for g in groups):
-                parameters.refuse_shared(optimizer, *pair)
+        groups = [g for g in optimizer.param_groups if not set(pair).isdisjoint(g["params"])]
+        copied = any(working_dtype(param.dtype) != param.dtype for param in pair)
+        if copied or not method.additive or any(method.prox(g) is not None for g in groups):
+            parameters.refuse_shared(optimizer, *pair)
 
     # The update.
 
-    def _update(self, rule: Rule, members: Members) -> None:
-        plan = members.plan or self._new_plan(members)
+    def _update(self, rule: Rule, active: ActiveGroup) -> None:
+        capturable = active.group.get("capturable")
+        if capturable:
+            move_lr_to_device(active.group)
+        plan = active.plan or self._new_plan(active)
         try:
-            members.blocks = plan.run(rule, members.operands)
+            plan.run(rule, active.operands)
         except NotCompiled as reason:
             self._workspace.compiler_works = False
-            self._warn_of_the_usual_path(members.group, str(reason))
-            self._new_plan(members).run(rule, members.operands)
-        saved = members.operands.saved
-        if members.group.get("capturable"):
-            MULTI_TENSOR.clamp_min_(saved, 1.0)
-        elif False in saved:
-            for entry in members.entries:
+            if active.group.get("fused") or reason.wrong_result:
+                self._warn_that_fused_has_no_effect(str(reason))
+            self._new_plan(active).run(rule, active.operands)
+        if capturable:
+            MULTI_TENSOR.clamp_min_(active.operands.saved, 1.0)
+        elif False in active.operands.saved:
+            for entry in active.entries:
                 entry["saved"] = True
 
-    def _new_plan(self, members: Members) -> Plan:
-        method, workspace, group = self._method, self._workspace, members.group
-        for param in members.params:
+    def _new_plan(self, active: ActiveGroup) -> GroupPlan:
+        """Create the state that is missing, and then a plan for the group's tensors."""
+        method, workspace, group = self._method, self._workspace, active.group
+        for param in active.params:
             entry = self._optimizer.state.setdefault(param, {})
-            entries.complete(entry, method, group, param, workspace.flags)
-        self._gather(members)
+            state.complete(entry, method, group, param, workspace.flags)
+        self._read_state(active, active.operands.columns[1])
         fused = bool(group.get("fused") or workspace.called_compiled) and method.traceable
-        if fused and not is_elementwise(members.prox):
-            reason = "a prox that is not elementwise needs a pass of its own"
-            self._warn_of_the_usual_path(group, reason)
+        if fused and not is_elementwise(active.prox):
             fused = False
-        labels = workspace.flags.set_apart(members.operands.saved)
+            if group.get("fused"):
+                self._warn_that_fused_has_no_effect(
+                    "a prox that is not elementwise needs a pass of its own"
+                )
+        labels = workspace.flags.relabel(active.operands.saved)
         fused = fused and workspace.compiler_works
-        members.plan = workspace.plans[members.position] = Plan(
-            method, members.prox, members.operands, members.key, labels, workspace.pool, fused
+        active.plan = workspace.plans[active.position] = GroupPlan(
+            method, active.prox, active.operands, active.key, labels, workspace.pool, fused
         )
-        return members.plan
+        return active.plan
 
-    def _warn_of_the_usual_path(self, group: Group, reason: str) -> None:
-        wrong = "does not compute" in reason
-        if (group.get("fused") or wrong) and "fused" not in self._workspace.warned:
+    def _warn_that_fused_has_no_effect(self, reason: str) -> None:
+        if "fused" not in self._workspace.warned:
             self._workspace.warned.add("fused")
             message = f"fused=True has no effect, since {reason}; taking the usual path"
             warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -1,1 +1,1 @@
-"""All that knows of a framework, of a wrapper, or of torch's internals."""
+"""The code that depends on a framework, on a wrapper, or on torch's internals."""

@@ -2,18 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from . import callers
-
 
 def nodes_below(roots: Iterable[Any]) -> set[Any]:
-    """The nodes of an autograd graph."""
+    """Return the nodes of an autograd graph that can be reached from `roots`."""
     seen = set(roots)
     pending = list(seen - {None})
     while pending:
@@ -25,13 +22,15 @@ def nodes_below(roots: Iterable[Any]) -> set[Any]:
 
 
 def custom_nodes(loss: Tensor) -> list[Any]:
-    """The `autograd.Function`s in the graph, among which are checkpoints and compiled parts."""
+    """Return the graph's `autograd.Function` nodes, which include checkpoints and compiled
+    parts.
+    """
     custom = torch.autograd.function.BackwardCFunction
     return [node for node in nodes_below([loss.grad_fn]) if isinstance(node, custom)]
 
 
 def refuse_reentrant_checkpoints(nodes: list[Any], params: list[Tensor]) -> None:
-    """Such a checkpoint hides its parameters from the graph, so `inputs=` cannot select them."""
+    """Raise for a reentrant checkpoint, which hides its parameters from `backward(inputs=)`."""
     for node in nodes:
         if (function := getattr(node, "run_function", None)) is None:
             continue
@@ -48,7 +47,7 @@ def refuse_reentrant_checkpoints(nodes: list[Any], params: list[Tensor]) -> None
 
 @contextmanager
 def activations_kept(nodes: list[Any]) -> Iterator[None]:
-    """Let a pass retain a compiled graph that overwrites its saved activations, on copies."""
+    """Run a backward pass on copies of the activations that a compiled graph would overwrite."""
     with ExitStack() as stack:
         donated = [tensor for node in nodes for tensor in _donated(node)]
         for tensor in donated:
@@ -65,9 +64,8 @@ def activations_kept(nodes: list[Any]) -> Iterator[None]:
 def _donated(node: Any) -> list[Tensor]:
     function = getattr(node, "_forward_cls", None)
     indices = getattr(getattr(function, "metadata", None), "bw_donated_idxs", None)
-    if (
-        not indices or function is None or function.compiled_bw is None
-    ):  # one compiled later will keep them
+    # A backward pass that has yet to be compiled will see that it must keep its activations.
+    if not indices or function is None or function.compiled_bw is None:
         return []
     unchecked = getattr(node, "_tensors_no_vc_check", ())
     saved, again = ([*node.saved_tensors, *unchecked] for _ in range(2))
@@ -81,7 +79,10 @@ def _donated(node: Any) -> list[Tensor]:
 
 
 def backward_and_discard(loss: Tensor, others: Iterable[Tensor], retain_graph: bool) -> None:
-    """FSDP2's parameters are not in the graph, so `inputs=` cannot select them."""
+    """Run a full backward pass, and discard the gradients that it gives to `others`.
+
+    FSDP2 needs this because its parameters are not in the graph, so `inputs=` cannot select them.
+    """
     kept = [(param, param.grad) for param in others]
     for param, _ in kept:
         param.grad = None
@@ -98,8 +99,7 @@ def average_inside_ddp(params: list[Tensor]) -> None:
 
     Lightning runs `training_step` there, and DDP only reduces gradients that come afterwards.
     """
-    plain = partial(callers.owner, "torch.nn.parallel.distributed")
-    ddp: Any = getattr(DistributedDataParallel, "_get_active_ddp_module", plain)()
+    ddp: Any = getattr(DistributedDataParallel, "_get_active_ddp_module", lambda: None)()
     if ddp is None:
         return
     chosen = set(params)

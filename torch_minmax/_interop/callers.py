@@ -1,28 +1,35 @@
-"""Finds the object that drives an optimizer without telling it.
+"""Searches the call stack for an object that calls the optimizer without passing itself in.
 
-A scaler or a wrapper is on the call stack while it does so. Looking there takes microseconds and,
-unlike a search of the heap, cannot miss it.
+A `GradScaler` or a wrapper is on the stack while it calls `step`, and the search takes
+microseconds. This is the only file that reads stack frames.
 """
 
 import sys
 from types import FrameType
+from typing import Any, NamedTuple
 
 
-def nearest(*modules: str) -> FrameType | None:
-    """The innermost running method of a module whose name ends with one of these.
+class Caller(NamedTuple):
+    module: str
+    function: str
+    variables: dict[str, Any]
 
-    Read the locals of no other frame: before Python 3.13 that keeps them alive until it returns.
+
+def find(*modules: str) -> Caller | None:
+    """Return the innermost running method of a module whose name ends with one of these.
+
+    The locals of other frames must not be read: before Python 3.13, that keeps them alive.
     """
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
         is_method = frame.f_code.co_argcount and "self" in frame.f_code.co_varnames
         if is_method and str(frame.f_globals.get("__name__")).endswith(modules):
-            return frame
+            return Caller(frame.f_globals["__name__"], frame.f_code.co_name, frame.f_locals)
         frame = frame.f_back
     return None
 
 
 def owner(module: str) -> object:
-    """The `self` of that method, or None."""
-    frame = nearest(module)
-    return frame and frame.f_locals.get("self")
+    """Return the `self` of the innermost running method of this module, or None."""
+    caller = find(module)
+    return caller and caller.variables.get("self")

@@ -1,4 +1,4 @@
-"""What torch does to modules: copying, casting, saving and loading them."""
+"""Copies and casts modules in the cases that torch's own functions do not cover."""
 
 import copy
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _Module = TypeVar("_Module", bound=nn.Module)
 
 
 class _Detaching(TorchFunctionMode):
-    """torch refuses to copy a tensor that is part of a graph."""
+    """Lets `deepcopy` detach a tensor that is part of a graph, which it would otherwise refuse."""
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -28,7 +28,7 @@ class _Detaching(TorchFunctionMode):
 
 
 def deep_copy(module: _Module) -> _Module:
-    """The copy's computed weights are those of its own parameters, even before its first call."""
+    """Copy a module, and recompute the copy's derived weights, such as those of `weight_norm`."""
     with _Detaching():
         result = copy.deepcopy(module)
     for layer in result.modules():
@@ -38,6 +38,26 @@ def deep_copy(module: _Module) -> _Module:
             elif isinstance(hook, WeightNorm | BasePruningMethod):
                 hook(layer, ())
     return result
+
+
+def cache_names(module: nn.Module) -> set[str]:
+    """Return the names of the buffers that are left out of `state_dict`, including unset ones."""
+    return {
+        f"{path}.{name}" if path else name
+        for path, layer in module.named_modules(remove_duplicate=False)
+        for name in getattr(layer, "_non_persistent_buffers_set", ())
+    }
+
+
+def persistent_buffers(module: nn.Module, remove_duplicate: bool = False) -> dict[str, Tensor]:
+    """Return the buffers that belong in the module's `state_dict`, by name."""
+    found: dict[str, Tensor] = {}
+    for path, layer in module.named_modules(remove_duplicate=remove_duplicate):
+        caches = getattr(layer, "_non_persistent_buffers_set", ())
+        for name, buffer in layer.named_buffers(recurse=False, remove_duplicate=False):
+            if name not in caches:
+                found[f"{path}.{name}" if path else name] = buffer
+    return found
 
 
 class StatefulModule(nn.Module):

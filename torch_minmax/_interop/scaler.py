@@ -12,47 +12,34 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._kernels.vector import in_blocks
+from .._tensors import to_device
 from .._types import Closure
-from . import callers
-from .sharding import in_process_group, is_fragment, local
+from . import callers, lightning
+from .sharding import in_process_group, is_fsdp1_shard, local
 
 _SCALERS = "torch.amp.grad_scaler"
-_LIGHTNINGS_PLUGINS = "plugins.precision.amp"
 
 
-class _Claim:
-    """True, except to Lightning when it wants to clip, which it denies to whoever unscales.
-
-    It then unscales the gradients itself, if it has a scaler at all.
-    """
+class _SupportsAmpScaling:
+    """Reads as True, except when Lightning asks in order to clip gradients."""
 
     def __get__(self, optimizer: object, owner: type | None = None) -> bool:
-        frame = callers.nearest(_SCALERS, _LIGHTNINGS_PLUGINS)
-        if frame is None or frame.f_globals["__name__"] == _SCALERS:
-            return True
-        names = frame.f_locals
-        plugin, model = names["self"], names.get("model")
-        if getattr(plugin, "scaler", None) is None or frame.f_code.co_name == "unscale_gradients":
-            return False
-        if frame.f_code.co_name == "clip_gradients":  # which is right once they are unscaled
-            record = _record(plugin.scaler, names.get("optimizer"))
-            return record is None or record["stage"].name != "UNSCALED"
-        return not getattr(getattr(model, "_trainer", None), "gradient_clip_val", None)
+        return not lightning.wants_to_clip(_SCALERS, _is_unscaled)
 
 
 class TakesScaledGradients:
-    _step_supports_amp_scaling = _Claim()
+    _step_supports_amp_scaling = _SupportsAmpScaling()
 
 
 class Unscaled(NamedTuple):
-    """What is known of the gradients in `.grad`."""
+    """The outcome of removing the loss scale from the gradients in `.grad`."""
 
     overflowed: bool = False
     # Float16 gradients would underflow without the loss scale, so they keep it.
     half_scale: Tensor | None = None
 
 
-_PLAIN = Unscaled()
+_NOT_SCALED = Unscaled()
 
 
 def gradients(optimizer: Optimizer) -> list[Tensor]:
@@ -60,7 +47,7 @@ def gradients(optimizer: Optimizer) -> list[Tensor]:
 
 
 def is_active(optimizer: Optimizer) -> bool:
-    """Whether this is inside `scaler.step(optimizer)`."""
+    """Return True inside `scaler.step(optimizer)`."""
     return hasattr(optimizer, "found_inf")
 
 
@@ -69,7 +56,7 @@ def overflowed(optimizer: Optimizer) -> bool:
 
 
 def remaining_scale(optimizer: Optimizer, gradient: Tensor) -> Tensor | None:
-    """The factor that `gradient` still holds while companions look at it."""
+    """Return the loss scale that `gradient` still holds when a companion reads it, if any."""
     if isinstance(optimizer, TakesScaledGradients) and gradient.dtype != torch.float16:
         return None
     return getattr(optimizer, "grad_scale", None)  # a stock fused optimizer unscales as it steps
@@ -84,11 +71,12 @@ def forget(optimizer: Optimizer) -> None:
 def unscale(optimizer: Optimizer) -> Unscaled:
     """Remove the loss scale from the gradients that `step()` was called with."""
     if "found_inf" not in vars(optimizer):
-        return _PLAIN
+        return _NOT_SCALED
     scaler = _scaler_of(optimizer) if in_process_group() else None
-    if hasattr(scaler, "process_group"):  # so far it has looked at this rank's shard alone
+    # A sharded scaler has so far checked only this rank's shard.
+    if hasattr(scaler, "process_group"):
         return _unscale_through(scaler, optimizer)
-    if scaler is None and in_process_group() and _holds_fragments(optimizer):
+    if scaler is None and in_process_group() and _holds_fsdp1_shards(optimizer):
         raise RuntimeError(
             "the loss scaler is not one of torch's, so an overflow of one rank's shard might not "
             "reach the others; use torch's ShardedGradScaler, or a subclass that calls its step"
@@ -96,8 +84,10 @@ def unscale(optimizer: Optimizer) -> Unscaled:
     return _divide(optimizer, overflowed(optimizer))
 
 
-def _holds_fragments(optimizer: Optimizer) -> bool:
-    return any(is_fragment(param) for group in optimizer.param_groups for param in group["params"])
+def _holds_fsdp1_shards(optimizer: Optimizer) -> bool:
+    return any(
+        is_fsdp1_shard(param) for group in optimizer.param_groups for param in group["params"]
+    )
 
 
 def evaluate(optimizer: Optimizer, closure: Closure) -> tuple[Any, Unscaled]:
@@ -109,7 +99,7 @@ def evaluate(optimizer: Optimizer, closure: Closure) -> tuple[Any, Unscaled]:
     """
     if not is_active(optimizer):
         with torch.enable_grad():
-            return closure(), Unscaled()
+            return closure(), _NOT_SCALED
     scaler = _scaler_of(optimizer)
     if scaler is None:
         raise RuntimeError(
@@ -134,8 +124,13 @@ def _record(scaler: object, optimizer: object) -> Any:
     return getattr(scaler, "_per_optimizer_states", {}).get(id(optimizer))
 
 
+def _is_unscaled(scaler: object, optimizer: object) -> bool:
+    record = _record(scaler, optimizer)
+    return record is not None and record["stage"].name == "UNSCALED"
+
+
 def _scaler_of(optimizer: Optimizer) -> Any:
-    """The scaler whose `step` is calling, or None if that is not one of torch's."""
+    """Return the scaler whose `step` is on the call stack, or None if it is not one of torch's."""
     scaler = callers.owner(_SCALERS)
     return None if _record(scaler, optimizer) is None else scaler
 
@@ -144,7 +139,7 @@ def _unscale_through(scaler: Any, optimizer: Any) -> Unscaled:
     record, optimizer.grad_scale = scaler._per_optimizer_states[id(optimizer)], None
     if record["stage"].name == "READY":
         if hasattr(scaler, "process_group"):
-            scaler.unscale_(optimizer)  # which makes the ranks agree on an overflow
+            scaler.unscale_(optimizer)  # This makes the ranks agree on an overflow.
         else:
             scaler._check_inf_per_device(optimizer)
             optimizer.grad_scale, record["stage"] = scaler._scale, type(record["stage"]).UNSCALED
@@ -162,13 +157,13 @@ def _divide(optimizer: Optimizer, overflow: bool) -> Unscaled:
             if gradient.layout is not torch.strided:
                 gradient.div_(scale.to(gradient.device).reshape(()))
         for _, (part,) in in_blocks([g for g in wide if g.layout is torch.strided]):
-            divisor = scale.to(part[0].device, non_blocking=True).reshape(())
+            divisor = to_device(scale, part[0].device).reshape(())
             part.each.div_(part, part.cast(divisor) if part[0].itemsize > 2 else divisor)
     return Unscaled(half_scale=scale)
 
 
 def _tell_accelerate_of_the_skip(optimizer: Optimizer) -> None:
-    """Its `step_was_skipped`, which holds back schedulers, only asks whether `step` was called."""
+    """Make Accelerate's `step_was_skipped` true. It only tests whether `step` was called."""
     wrapper: Any = callers.owner("accelerate.optimizer")
     if getattr(wrapper, "optimizer", None) is optimizer:
         wrapper._accelerate_step_called = False

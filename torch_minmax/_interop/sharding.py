@@ -11,20 +11,20 @@ from torch import Tensor, nn
 from .._kernels.vector import norms
 from .._tensors import working_dtype
 
-_ORDINARY = {Tensor, nn.Parameter}
+_PLAIN_TYPES = {Tensor, nn.Parameter}
 
 
 def in_process_group() -> bool:
     return torch.distributed.is_available() and torch.distributed.is_initialized()
 
 
-def are_ordinary(tensors: Iterable[Tensor]) -> bool:
-    """Whether all are tensors with memory of their own: not sharded, fake, lazy or traced."""
-    return set(map(type, tensors)) <= _ORDINARY
+def are_plain_tensors(tensors: Iterable[Tensor]) -> bool:
+    """Return True if no tensor is of a subclass, such as a sharded, fake, lazy or traced one."""
+    return set(map(type, tensors)) <= _PLAIN_TYPES
 
 
-def is_fragment(param: Tensor) -> bool:
-    """Whether FullyShardedDataParallel (FSDP1) has flattened and cut this parameter."""
+def is_fsdp1_shard(param: Tensor) -> bool:
+    """Return True if FullyShardedDataParallel (FSDP1) has flattened and cut this parameter."""
     return bool(getattr(param, "_fsdp_flattened", False))
 
 
@@ -33,13 +33,13 @@ def is_sharded(tensor: Tensor) -> bool:
 
 
 def local(tensor: Any) -> Tensor:
-    """This rank's part of `tensor`, sharing its memory."""
+    """Return this rank's part of `tensor`, which shares its memory."""
     part: Tensor = tensor.to_local() if is_sharded(tensor) else tensor
     return part
 
 
-def whole(tensor: Any) -> Tensor:
-    """All of `tensor`. For a DTensor this is a collective call."""
+def full_tensor(tensor: Any) -> Tensor:
+    """Return the whole of `tensor`. For a DTensor this is a collective call."""
     full: Tensor = tensor.full_tensor() if is_sharded(tensor) else tensor
     return full
 
@@ -58,14 +58,19 @@ def placed_like(tensor: Any, like: Any) -> Tensor:
     return placed
 
 
-def map_whole(part: Tensor, owner: Any, function: Callable[[Tensor], Tensor]) -> None:
-    """Set `part`, this rank's share of a tensor laid out as `owner`, from `function` of it all."""
+def map_full(part: Tensor, owner: Any, function: Callable[[Tensor], Tensor]) -> None:
+    """Apply `function` to a whole tensor that is sharded like `owner`, given this rank's `part`.
+
+    This rank's share of the result is written into `part`.
+    """
     tensor = part.detach()
     if is_sharded(owner):
         from torch.distributed.tensor import DTensor
 
         layout = {"shape": owner.shape, "stride": owner.stride()}
-        tensor = whole(DTensor.from_local(tensor, owner.device_mesh, owner.placements, **layout))
+        tensor = full_tensor(
+            DTensor.from_local(tensor, owner.device_mesh, owner.placements, **layout)
+        )
     part.copy_(local(placed_like(function(tensor), owner)))
 
 
@@ -75,16 +80,18 @@ def write(target: Tensor, value: Tensor) -> None:
 
 
 def norm(tensors: Iterable[Tensor]) -> float:
-    """The Euclidean norm of all the tensors together, the same number on every rank."""
+    """Return the Euclidean norm of all the tensors together, the same on every rank."""
     parts = [
-        whole(torch.linalg.vector_norm(tensor.detach().to(working_dtype(tensor.dtype)))).reshape(1)
+        full_tensor(
+            torch.linalg.vector_norm(tensor.detach().to(working_dtype(tensor.dtype)))
+        ).reshape(1)
         for tensor in tensors
     ]
     return math.hypot(*read(parts))
 
 
 def are_finite(tensors: list[Tensor]) -> bool:
-    """The same answer on every rank that holds a shard."""
+    """Return True if no tensor holds inf or NaN. All ranks of a mesh get the same answer."""
     meshes: dict[Any, list[Tensor]] = {}
     for tensor in tensors:
         part = local(tensor.to_dense() if tensor.layout is not torch.strided else tensor)
@@ -100,7 +107,7 @@ def are_finite(tensors: list[Tensor]) -> bool:
 
 
 def read(vectors: list[Tensor]) -> list[float]:
-    """All their entries, in no fixed order, with one wait for each device."""
+    """Return the entries of all the vectors in no fixed order, waiting once for each device."""
     devices: dict[torch.device, list[Tensor]] = {}
     for vector in vectors:
         devices.setdefault(vector.device, []).append(vector)
@@ -108,7 +115,7 @@ def read(vectors: list[Tensor]) -> list[float]:
 
 
 def reshard(module: nn.Module) -> list[Any]:
-    """Make an FSDP2 module show the parameters that the optimizer has. Returns its units."""
+    """Make an FSDP2 module expose its sharded parameters again, and return its FSDP2 submodules."""
     units: list[Any] = [m for m in module.modules() if hasattr(m, "set_requires_gradient_sync")]
     for unit in units:
         unit.reshard()

@@ -1,5 +1,6 @@
 """How torch's own machinery calls an optimizer: the compiler, checkpoints and CUDA graphs."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -17,21 +18,22 @@ _TRACKER = ModuleTracker()
 
 
 def eager(function: _Function) -> _Function:
-    """`torch.compiler.disable`, if possible without its slow import."""
+    """Do what `torch.compiler.disable` does, if possible without importing the compiler."""
     disable = getattr(getattr(torch, "_compile", None), "_disable_dynamo", torch.compiler.disable)
     return cast(_Function, disable(function))
 
 
-# A small step would spend a tenth of its time in `torch.no_grad`.
-set_grad_enabled: Callable[[bool], object] = getattr(
-    torch._C, "_set_grad_enabled", torch.set_grad_enabled
+# Returns a true value inside a call of a compiled function, where `eager` is needed.
+compiler_is_watching: Callable[[], object] = getattr(
+    torch._C._dynamo.eval_frame, "get_eval_frame_callback", lambda: True
 )
 
 
 def checked_at_run_time(check: Callable[[Tensor, int], None]) -> Callable[[Tensor, int], Tensor]:
-    """`check`, which then returns its tensor. The compiler would run a plain one only as it traces.
+    """Wrap a check so that it runs at every call of compiled code, and not only during tracing.
 
-    Compiled code calls an operator in its place, which stays as long as its result is used.
+    The wrapper returns its tensor. Under `torch.compile` it is a custom operator, which stays in
+    the graph only if the caller uses that result.
     """
 
     def copying(tensor: Tensor, number: int) -> Tensor:
@@ -58,9 +60,10 @@ def is_in_backward() -> bool:
 
 
 def is_state_request(optimizer: Optimizer, kwargs: dict[str, Any]) -> bool:
-    """Whether this is the dummy step with which `torch.distributed.checkpoint` fills empty state.
+    """Return True for the dummy step with which `torch.distributed.checkpoint` creates state.
 
-    It has zero rates and gradients, as the start of a warm-up may, but is `step(closure=None)`.
+    That step has zero rates and gradients, as the start of a warm-up may have, but it is called as
+    `step(closure=None)`.
     """
     if kwargs.get("closure", True) is not None or optimizer.state:
         return False
@@ -72,17 +75,23 @@ def is_state_request(optimizer: Optimizer, kwargs: dict[str, Any]) -> bool:
 
 
 def load_hooks(optimizer: Optimizer) -> tuple[list[Callable[..., Any]], list[Callable[..., Any]]]:
-    """What `load_state_dict` must call before and after it loads."""
+    """Return the hooks that `load_state_dict` must call before and after it loads."""
     before = getattr(optimizer, "_optimizer_load_state_dict_pre_hooks", {})
     after = getattr(optimizer, "_optimizer_load_state_dict_post_hooks", {})
     return list(before.values()), list(after.values())
 
 
+@functools.cache
+def _asked_once(question: Callable[[], bool]) -> bool:
+    return question()
+
+
 def is_capturing() -> bool:
-    return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
+    """Return True during CUDA graph capture. `is_available` is slow, so its answer is cached."""
+    return _asked_once(torch.cuda.is_available) and torch.cuda.is_current_stream_capturing()
 
 
 def refuse_capture(what: str, remedy: str) -> None:
-    """A CUDA graph replays the kernels of one call, and none of its Python."""
+    """Raise during CUDA graph capture, because a replay would skip the Python code of `what`."""
     if is_capturing():
         raise RuntimeError(f"{what} cannot be captured in a CUDA graph; {remedy}")

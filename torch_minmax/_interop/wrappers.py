@@ -1,17 +1,17 @@
-"""The wrappers around an optimizer: Lightning's, Accelerate's, ZeRO and others like them."""
+"""Recognises the wrappers around an optimizer, such as Lightning's, Accelerate's and ZeRO."""
 
 from typing import Any
 
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from .._types import Closure, Group
+from .._types import Group
 from . import callers
 from .sharding import in_process_group
 
 
 def nested_in(optimizer: object) -> list[Any]:
-    """`optimizer` and the optimizers inside it, outermost first."""
+    """Return `optimizer` and the optimizers inside it, outermost first."""
     layers: list[Any] = []
     inner: list[Any] = [optimizer]
     while len(inner) == 1 and all(inner[0] is not layer for layer in layers):
@@ -24,7 +24,7 @@ def nested_in(optimizer: object) -> list[Any]:
 
 
 def layers_of(optimizer: object, name: str = "optimizer") -> list[Optimizer]:
-    """The optimizers at and inside `optimizer` whose `step` runs hooks, outermost first."""
+    """Return the optimizers at and inside `optimizer` that run step hooks, outermost first."""
     hooked = [layer for layer in nested_in(optimizer) if _runs_hooks(layer)]
     if not hooked:
         raise TypeError(
@@ -49,21 +49,22 @@ def _identities(optimizer: Optimizer) -> set[int]:
 
 
 def is_zero_partition(params: Any) -> bool:
-    """Whether `params` is one rank's share, handed out by a `ZeroRedundancyOptimizer`."""
+    """Return True if `params` is the share of one rank of a `ZeroRedundancyOptimizer`."""
     if not (in_process_group() and isinstance(params, list)):
         return False
-    return callers.nearest("torch.distributed.optim.zero_redundancy_optimizer") is not None
+    return callers.find("torch.distributed.optim.zero_redundancy_optimizer") is not None
 
 
 class OriginalGroups:
     """Notices a wrapper, such as DeepSpeed's ZeRO, that rebuilds or hides the parameter groups."""
 
     def __init__(self) -> None:
-        self._groups: list[Group] = []
-        self._sizes: dict[int, int | None] = {}  # of a group that was one vector to begin with
+        self.groups: list[Group] = []
+        # For each group, its length if it began as a single vector, and else None.
+        self._sizes: dict[int, int | None] = {}
 
     def record(self, groups: list[Group], new: list[Group]) -> None:
-        self._groups = groups
+        self.groups = groups
         for group in new:
             params = group["params"]
             if params and not any(map(is_lazy, params)):
@@ -77,16 +78,12 @@ class OriginalGroups:
         size = self._sizes[id(group)]
         return size is None or (params[0].numel() < size and in_process_group())
 
+    def are_split(self, groups: list[Group]) -> bool:
+        """Return True if `groups` holds copies of the original groups with fewer parameters."""
+        originals = {id(group) for group in self.groups}
+        if all(id(group) in originals for group in groups):
+            return False
+        return sum(len(g["params"]) for g in groups) < sum(len(g["params"]) for g in self.groups)
+
     def are_rearranged(self, groups: list[Group]) -> bool:
-        return len(groups) < len(self._groups) or any(map(self.is_flattened, groups))
-
-
-def refuse_lightning_accumulation(closure: Closure) -> None:
-    """Lightning's closure replays only the last of the batches that it accumulated."""
-    trainer = getattr(next(iter(getattr(closure, "args", ())), None), "_trainer", None)
-    if getattr(trainer, "accumulate_grad_batches", 1) > 1:
-        raise RuntimeError(
-            "with accumulate_grad_batches > 1, Lightning's closure would give the later stages one "
-            "batch's share of the gradient. Use manual optimization, and call step() after each "
-            "accumulated gradient; or use a one-stage method such as OptimisticAdam"
-        )
+        return len(groups) < len(self.groups) or any(map(self.is_flattened, groups))

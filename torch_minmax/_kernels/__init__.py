@@ -1,1 +1,1 @@
-"""The arithmetic, on tensors that are checked, local and in agreement."""
+"""The arithmetic of a step, on unsharded tensors that the engine has already checked."""

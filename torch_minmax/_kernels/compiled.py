@@ -1,33 +1,42 @@
-"""A stage as one pass over memory: the method's own rule, traced, compiled and checked.
+"""Runs a stage as one pass over memory, by tracing, compiling and checking the method's rule.
 
-The rule is traced on one tensor of any length, with every setting as an input. So a kernel serves
-all shapes, schedules and optimizers of a process. It is called without `torch.compile`'s guards,
-which would cost as much as a small tensor's update.
+The rule is traced on one tensor of any length, with every option as an input, so one kernel serves
+all shapes, schedules and optimizers of a process. The kernel is called without the guards of
+`torch.compile`, which would cost as much as a small tensor's update.
 """
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._tensors import working_dtype
+from .._tensors import to_device, working_dtype
 from .._types import Prox, Scalar
 from .blocks import Operands, ParameterBlock, Scratch, bias_corrections, setting
-from .directions import Plain
+from .directions import GradientDirection
 from .geometry import Rule, geometry_of
 from .layout import piece
 from .tracing import Kernel, build, no_whole_tensors, numbers_of
 
-# The entries from which a tensor repays a call of its own. On a GPU that call takes some 20 µs of
-# the host's time, in which the device moves the 16 MB that the pass saves on 2²⁰ entries.
-SMALLEST, SMALLEST_ON_A_GPU = 1 << 14, 1 << 20
-LONGEST = 1 << 30  # entries a call, so that 32-bit indices are enough
-_PROBE = 1037  # entries: more than one block of a kernel, and no multiple of a vector's width
+# The number of entries from which a tensor is worth a kernel call of its own.
+SMALLEST = 1 << 14
+# On a GPU a call takes about 20 µs of host time. In that time the device moves 16 MB, which is the
+# traffic that the pass saves on a tensor of this size.
+SMALLEST_ON_A_GPU = 1 << 20
+# The most entries in one call, so that 32-bit indices are enough.
+LONGEST = 1 << 30
+# The length of a kernel's test case: longer than one tile, and no multiple of the SIMD width.
+_PROBE = 1037
 
 
 class NotCompiled(Exception):
-    """There is no right kernel; the message says why. Trying again would be as slow."""
+    """No correct kernel could be built. `wrong_result` is True if one was, but failed its check."""
+
+    def __init__(self, message: str, wrong_result: bool = False) -> None:
+        super().__init__(message)
+        self.wrong_result = wrong_result
 
 
 _kernels: dict[object, Kernel] = {}
@@ -38,23 +47,30 @@ def is_large(point: Tensor) -> bool:
 
 
 def is_aligned(tensor: Tensor) -> bool:
-    """Triton's kernels assume it. For other tensors some versions of torch run them on a copy."""
+    """Return True if the tensor starts at a multiple of 16 bytes, as Triton's kernels assume."""
     if tensor.untyped_storage().device.type == "meta":
         return int(tensor.storage_offset()) * tensor.itemsize % 16 == 0
     return tensor.data_ptr() % 16 == 0
 
 
-def is_watched() -> bool:
-    """Whether a tracer is at work, which would not see the kernel."""
+def is_being_traced() -> bool:
+    """Return True under a dispatch mode such as `make_fx`, which would not see a kernel's work."""
     from torch.utils import _python_dispatch
 
     return bool(getattr(_python_dispatch, "is_in_torch_dispatch_mode", lambda: True)())
 
 
 def kernel_for(
-    rule: Rule, direction: Plain, prox: Prox | None, part: Operands, saved_is_input: bool
+    rule: Rule,
+    direction: GradientDirection,
+    prox: Prox | None,
+    part: Operands,
+    saved_is_input: bool,
 ) -> Kernel:
-    """It is compiled if it is new. `saved_is_input`: the rule can take `saved` as a tensor."""
+    """Return the kernel for this rule and these dtypes. A new one is compiled and checked first.
+
+    With `saved_is_input`, the "saved" flag is an input of the kernel and not a constant in it.
+    """
     examples = [column[0] for column in part.columns]
     device = examples[0].device
     scaled = part.half_scale is not None and examples[1].dtype == torch.float16
@@ -71,7 +87,7 @@ def kernel_for(
             "fused=True compiles at its first step, which cannot be captured in a CUDA graph; "
             "take one step before the capture"
         )
-    part = part if scaled else part._replace(half_scale=None)
+    part = part if scaled else replace(part, half_scale=None)
     try:
         kernel = build(rule, direction, prox, part, saved)
         agrees = all(_agrees(kernel, rule, direction, prox, p) for p in _probes(part, saved))
@@ -79,7 +95,8 @@ def kernel_for(
         cause = f"{type(error).__name__}: {error}".splitlines()[0][:200]
         raise NotCompiled(f"it could not be compiled ({cause})") from error
     if not agrees:
-        raise NotCompiled("the kernel that torch compiled does not compute the method's rule")
+        message = "the kernel that torch compiled does not compute the method's rule"
+        raise NotCompiled(message, wrong_result=True)
     return _kernels.setdefault(key, kernel)
 
 
@@ -87,9 +104,9 @@ def launch(kernel: Kernel, prox: Prox | None, part: Operands) -> None:
     point = part.columns[0][0]
     given: dict[str, Any] = {"one": 1.0, "saved": part.saved[0]}
     if part.half_scale is not None:
-        given["half_scale"] = part.half_scale.to(point.device, non_blocking=True).reshape(())
+        given["half_scale"] = to_device(part.half_scale, point.device).reshape(())
     given.update((f"prox {index}", number) for index, number in enumerate(numbers_of(prox)))
-    if "correction 0" in kernel.settings:  # these have an entry for each tensor
+    if "correction 0" in kernel.settings:  # These have an entry for each tensor.
         given["correction 0"], given["correction 1"] = bias_corrections(part.group, part.steps)
     values = (
         given[n] if n in given else setting(part.group, n, point.device) for n in kernel.settings
@@ -100,18 +117,18 @@ def launch(kernel: Kernel, prox: Prox | None, part: Operands) -> None:
     table = torch.stack([column.expand(len(part.owners)) for column in columns], 1)
     # Triton wants each row to start at a multiple of 16 bytes.
     table = torch.nn.functional.pad(table.to(working_dtype(point.dtype)), (0, -len(columns) % 4))
-    # All Python comes before the first kernel, which would push it out of the caches.
+    # All Python work is done before the first kernel, which evicts the interpreter from the caches.
     calls = [
         [coefficients, *(piece(tensor, *span) for tensor in tensors)]
         for coefficients, *tensors in zip(table[:, : len(columns)], *part.columns, strict=True)
         for span in _spans(tensors[0].numel())
     ]
     for arguments in calls:
-        kernel.run(list(arguments))  # which empties the list
+        kernel.run(list(arguments))  # The kernel empties the list that it is given.
 
 
 def _spans(size: int) -> list[tuple[int, int]]:
-    """Nearly equal pieces, which start at aligned addresses."""
+    """Cut a length into nearly equal pieces (start, length), which start at aligned addresses."""
     length = (size // (size // LONGEST + 1) // 16 + 1) * 16
     return [(start, min(length, size - start)) for start in range(0, size, length)]
 
@@ -123,7 +140,7 @@ def _in_double(value: Scalar) -> Tensor:
 
 
 def _on_device(value: Tensor, device: torch.device) -> Tensor:
-    """Without a copy from the host, which a CUDA graph would not allow."""
+    """Put a scalar on the device without a copy from the host, which a CUDA graph forbids."""
     if value.device == device:
         return value
     return torch.full((), value.item(), dtype=torch.float64, device=device)
@@ -134,7 +151,7 @@ def _kind_of(prox: Any) -> Hashable:
 
 
 def _probes(part: Operands, saved: Scalar | None) -> Iterator[Operands]:
-    """Small cases like `part`, with all state filled and settings under which every term counts."""
+    """Yield small test cases like `part`, with options under which every term of a rule matters."""
     random, device = torch.Generator().manual_seed(0), part.columns[0][0].device
     numbers = {"lr": 0.7, "optimism": 0.8, "update_scale": 1.3, "weight_decay": 0.3, "eps": 0.1}
     numbers |= {"momentum": 0.6}
@@ -148,18 +165,22 @@ def _probes(part: Operands, saved: Scalar | None) -> Iterator[Operands]:
             for name, draw, like in zip(("", "", *part.names), draws, part.columns, strict=True)
         ]
         three = torch.full((), 3.0, dtype=torch.float32, device=device)
-        steps, scale = [three] * bool(part.steps), None if part.half_scale is None else three
+        steps, scale = [three] if part.steps else [], None if part.half_scale is None else three
         yield Operands(group, part.names, columns, columns[0], steps, [flag], scale)
 
 
 def _agrees(
-    kernel: Kernel, rule: Rule, direction: Plain, prox: Prox | None, probe: Operands
+    kernel: Kernel, rule: Rule, direction: GradientDirection, prox: Prox | None, probe: Operands
 ) -> bool:
-    twin = probe._replace(columns=[[column[0].clone()] for column in probe.columns])
+    """Return True if the kernel and the uncompiled rule give the same result on copies of
+    `probe`.
+    """
+    twin = replace(probe, columns=[[column[0].clone()] for column in probe.columns])
     launch(kernel, prox, probe)
     block = ParameterBlock(twin, Scratch({}), dense=True)
+    block.load(twin)
     rule(block, direction(block), geometry_of(prox)(prox, [], no_whole_tensors))
-    block.finish()
+    block.store()
     for (found,), (expected,) in zip(probe.columns, twin.columns, strict=True):
         slack = max(1e-4, 4 * torch.finfo(found.dtype).eps)
         if not torch.allclose(found, expected, rtol=slack, atol=slack):

@@ -1,4 +1,4 @@
-"""Directions: what a gradient becomes before a scheme steps along it."""
+"""Turns a gradient into the direction d of a step: plain, with momentum, or as in Adam."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -15,18 +15,18 @@ class Direction(Protocol):
     """The direction d of one block. Use it once, or call `reusable` first."""
 
     def add_to(self, target: Vector, alpha: Scalar, base: Vector | None = None) -> None:
-        """target = base + alpha * d, where base is target unless it is given"""
+        """Set target = base + alpha * d. By default, base is target."""
 
     def copy_to(self, target: Vector) -> None:
-        """target = d, for a target whose entries are finite"""
+        """Set target = d. The old entries of target must be finite."""
 
-    def reusable(self) -> "Stored":
-        """The same direction, held in memory."""
+    def reusable(self) -> "ExplicitDirection":
+        """Return the same direction, written to memory so that it can be used several times."""
 
 
-@dataclass
-class Stored:
-    """d = sign·values. The sign stays apart so that gradients are never written into."""
+@dataclass(slots=True)
+class ExplicitDirection:
+    """The direction d = sign·values. The sign is kept apart, so that no gradient is overwritten."""
 
     values: Vector
     sign: Scalar = 1.0
@@ -43,22 +43,22 @@ class Stored:
             if type(self.sign) is not float or self.sign < 0:
                 target.scale(self.sign)
 
-    def reusable(self) -> "Stored":
+    def reusable(self) -> "ExplicitDirection":
         return self
 
 
-def _field(block: ParameterBlock, weight_decay: Scalar) -> Stored:
-    """F = ±gradient + weight_decay * z"""
-    gradient = Stored(block.gradient, block.number("sign"))
+def _field(block: ParameterBlock, weight_decay: Scalar) -> ExplicitDirection:
+    """Return the field F = ±gradient + weight_decay * z."""
+    gradient = ExplicitDirection(block.gradient, block.number("sign"))
     if not may_be_nonzero(weight_decay):
         return gradient
     field = block.scratch.like("field", block.point)
     gradient.copy_to(field)
     field.add(block.point, weight_decay)
-    return Stored(field)
+    return ExplicitDirection(field)
 
 
-class Plain:
+class GradientDirection:
     """d = F, or the heavy-ball average of `torch.optim.SGD` in a group with `momentum`."""
 
     counts_steps = False
@@ -73,10 +73,10 @@ class Plain:
         velocity = block.state["momentum_buffer"]
         velocity.scale(block.number("momentum"))
         field.add_to(velocity, 1.0)
-        return Stored(velocity)
+        return ExplicitDirection(velocity)
 
 
-class Adam(Plain):
+class Adam(GradientDirection):
     """The direction of `torch.optim.Adam`, plus weight_decay * z if the decay is decoupled."""
 
     counts_steps = True
@@ -92,7 +92,7 @@ class Adam(Plain):
         # torch's kernel walks raw memory, so all its tensors must be laid out alike.
         stock = block.dense and (block.point[0].is_cpu or block.point[0].is_cuda)
         stock = stock and set(map(type, numbers)) == {float} and _has_stock_kernels()
-        direction: Direction = (_StockAdam if stock else _adam)(block, field, *numbers)
+        direction: Direction = (_FusedAdam if stock else _adam)(block, field, *numbers)
         if decoupled and may_be_nonzero(decay):
             direction = direction.reusable()
             direction.values.add(block.point, decay)
@@ -103,12 +103,12 @@ def _has_stock_kernels() -> bool:
     return hasattr(torch, "_fused_adam_") and hasattr(torch, "_fused_adamw_")
 
 
-@dataclass
-class _StockAdam:
-    """torch's fused kernel, which advances the moments in the pass that uses the direction."""
+@dataclass(slots=True)
+class _FusedAdam:
+    """Adam's direction through torch's fused kernel, which updates the moments as it applies d."""
 
     block: ParameterBlock
-    field: Stored
+    field: ExplicitDirection
     beta1: Any
     beta2: Any
     eps: Any
@@ -125,11 +125,11 @@ class _StockAdam:
         # AdamW sets target = (1 - lr * weight_decay) * target - lr * d, which here is just d.
         self._run(torch._fused_adamw_, target, -1.0, weight_decay=-1.0)
 
-    def reusable(self) -> Stored:
+    def reusable(self) -> ExplicitDirection:
         values = self.block.scratch.like("direction", self.block.point)
         values.each.zero_(values)
         self.copy_to(values)
-        return Stored(values)
+        return ExplicitDirection(values)
 
     def _run(self, kernel: Any, target: Vector, lr: float, weight_decay: float) -> None:
         group, state = self.block.group, self.block.state
@@ -151,8 +151,8 @@ class _StockAdam:
 
 
 def _adam(
-    block: ParameterBlock, field: Stored, beta1: Scalar, beta2: Scalar, eps: Scalar
-) -> Stored:
+    block: ParameterBlock, field: ExplicitDirection, beta1: Scalar, beta2: Scalar, eps: Scalar
+) -> ExplicitDirection:
     mean, square = block.state["exp_avg"], block.state["exp_avg_sq"]
     mean.scale(beta1)
     field.add_to(mean, 1 - beta1)
@@ -168,4 +168,4 @@ def _adam(
     for out, m, v, root, gain in zip(values, mean, square, *corrections, strict=True):
         # m̂ / (√v̂ + eps), arranged so that each entry needs one root and one division
         out.copy_(v).sqrt_().add_(eps * root).reciprocal_().mul_(m).mul_(gain)
-    return Stored(values)
+    return ExplicitDirection(values)

@@ -1,4 +1,4 @@
-"""The elementwise proxes on a whole block, with launches that do not grow with its tensors."""
+"""Applies an elementwise prox to a whole block, with a fixed number of kernel launches."""
 
 import math
 from typing import cast
@@ -12,7 +12,7 @@ from .vector import ShortVector, Vector
 
 
 def apply_to_block(prox: Prox | None, z: Vector, step: Scalar) -> None:
-    """z = prox(z, step), for a prox of which `is_elementwise` holds"""
+    """Set z = prox(z, step), for a prox for which `is_elementwise` is True."""
     if prox is None:
         return
     if len(z) == 1 or type(z) is ShortVector:

@@ -9,9 +9,10 @@ from torch import Tensor
 
 
 class Operators:
-    """`add_(tensors, others, alpha=2)` and so on, for each method of a tensor.
+    """Offers each tensor method on a list of tensors, as in `add_(tensors, others, alpha=2)`.
 
-    An argument that is a list has an item for each tensor.
+    An argument that is a list has an item for each tensor. With `multi_tensor`, torch's `_foreach_`
+    kernel is used if it exists, and otherwise a loop.
     """
 
     def __init__(self, multi_tensor: bool) -> None:

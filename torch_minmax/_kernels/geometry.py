@@ -1,16 +1,17 @@
-"""Geometries: how the step M(z, d, η) is taken.
+"""The geometries in which the step M(z, d, η) is taken: plain, proximal and entropic.
 
-Each is a mirror step: go to the coordinates in which steps add up, add −ηd, settle back into the
-feasible set, and return.
+Each is a mirror descent step. It changes to the mirror coordinates, in which steps add up, adds
+−ηd, applies the prox, and changes back.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .._checks import apply_prox
+from .. import _checks as checks
 from .._types import Scalar
 from ..prox._base import is_elementwise
 from ..prox._entropic import EntropicSimplex
@@ -19,46 +20,48 @@ from .directions import Direction
 from .elementwise import apply_to_block
 from .vector import Vector
 
-# (part, owner, function): set a part of a parameter from a function of the whole tensor.
-MapWhole = Callable[[Tensor, Tensor, Callable[[Tensor], Tensor]], None]
+# Called as (shard, parameter, function), it applies the function to the whole tensor and writes
+# this rank's part of the result into the shard.
+MapFull = Callable[[Tensor, Tensor, Callable[[Tensor], Tensor]], None]
 
 
 class Euclidean:
     """M(z, d, η) = z − ηd"""
 
-    # The buffers of a second point that goes wherever someone else moves the parameters.
+    # The buffers for `center`: ẑ itself, and the parameters as the last step left them.
     center_buffers: ClassVar[tuple[str, str]] = ("center", WRITTEN)
 
-    def __init__(self, prox: Any, owners: list[Tensor], map_whole: MapWhole) -> None:
-        self.prox, self._owners, self._map_whole = prox, owners, map_whole
+    def __init__(self, prox: Any, owners: list[Tensor], map_full: MapFull) -> None:
+        self.prox, self._owners, self._map_full = prox, owners, map_full
         self._elementwise = is_elementwise(prox)
 
     def to_mirror(self, z: Vector) -> None:
         """Change to the coordinates in which steps add up."""
 
-    def settle(self, z: Vector, lr: Scalar) -> None:
-        """Make a point in those coordinates feasible."""
+    def apply_prox(self, z: Vector, lr: Scalar) -> None:
+        """Apply the prox in place to a point in mirror coordinates."""
 
     def from_mirror(self, z: Vector) -> None:
         """Undo `to_mirror`."""
 
     def mirror_step(self, z: Vector, d: Direction, lr: Scalar, base: Vector | None = None) -> None:
-        """`move`, for points that are in mirror coordinates."""
+        """Set z = M(base, d, lr) for points in mirror coordinates. By default, base is z."""
         d.add_to(z, -lr, base)
-        self.settle(z, lr)
+        self.apply_prox(z, lr)
 
     def move(self, z: Vector, d: Direction, lr: Scalar, origin: Vector | None = None) -> None:
-        """z = M(origin, d, lr), where origin is z unless it is given"""
+        """Set z = M(origin, d, lr). By default, origin is z."""
         self.mirror_step(z, d, lr, origin)
 
     def center(self, block: ParameterBlock) -> Vector:
-        """The second point, in mirror coordinates; at first the block's point, which this uses up.
+        """Return the optimistic method's secondary iterate ẑ, in mirror coordinates.
 
-        It is shifted by as much as the point was since the last stage.
+        At the first step ẑ is the block's point. If the user has changed the parameters since the
+        last step, ẑ is shifted by the same amount. This overwrites `block.point`.
         """
         center, written = (block.state[name] for name in self.center_buffers)
         if block.saved is not True:
-            first = 1 - block.saved
+            first = block.saved == 0
             written.assign(block.stored, when=first)
             start = block.scratch.copy("start", block.point)
             self.to_mirror(start)
@@ -75,12 +78,15 @@ class Euclidean:
 class Proximal(Euclidean):
     """M(z, d, η) = prox(z − ηd, η)"""
 
-    def settle(self, z: Vector, lr: Scalar) -> None:
+    def apply_prox(self, z: Vector, lr: Scalar) -> None:
         if self._elementwise:
             apply_to_block(self.prox, z, lr)
             return
         for part, owner in zip(z, self._owners, strict=True):
-            self._map_whole(part, owner, lambda t: apply_prox(self.prox, t.to(owner.dtype), lr))  # noqa: B023
+            self._map_full(part, owner, partial(self._prox_of, dtype=owner.dtype, lr=lr))
+
+    def _prox_of(self, point: Tensor, dtype: torch.dtype, lr: Scalar) -> Tensor:
+        return checks.apply_prox(self.prox, point.to(dtype), lr)
 
 
 class Entropic(Euclidean):
@@ -91,9 +97,9 @@ class Entropic(Euclidean):
     def to_mirror(self, z: Vector) -> None:
         z.each.log_(z)
 
-    def settle(self, z: Vector, lr: Scalar) -> None:
+    def apply_prox(self, z: Vector, lr: Scalar) -> None:
         for part, owner in zip(z, self._owners, strict=True):
-            self._map_whole(part, owner, lambda logits: logits.log_softmax(self.prox.dim))
+            self._map_full(part, owner, lambda logits: logits.log_softmax(self.prox.dim))
 
     def from_mirror(self, z: Vector) -> None:
         z.each.exp_(z)
@@ -107,7 +113,7 @@ class Entropic(Euclidean):
 
     def _shift(self, center: Vector, old: Vector, block: ParameterBlock) -> None:
         for logits, before, after in zip(center, old, block.point, strict=True):
-            # A weight that had underflowed tells nothing of its distance from the center.
+            # A weight that had underflowed has no known distance from the center.
             known = before >= torch.finfo(before.dtype).tiny
             lead = torch.where(known, logits - before.to(logits.dtype).log(), 0.0)
             logits.copy_(torch.where(after == before, logits, after.log() + lead))
@@ -119,5 +125,5 @@ def geometry_of(prox: Any) -> type[Euclidean]:
     return Entropic if isinstance(prox, EntropicSimplex) else Proximal
 
 
-# A method's update of one block.
+# A rule is a method's update of one block at one stage.
 Rule = Callable[[ParameterBlock, Direction, Euclidean], None]

@@ -18,7 +18,7 @@ ACCELERATOR_BLOCK_BYTES = 1 << 26
 
 
 class Layout(NamedTuple):
-    """Which tensors make a block. It holds none of them."""
+    """The positions of the tensors that form one block."""
 
     rows: list[int]
     # Whether each row's tensors fill their memory, all in the same order.
@@ -28,6 +28,9 @@ class Layout(NamedTuple):
 
 
 def are_dense_alike(tensors: Sequence[Tensor]) -> bool:
+    """Return True if the tensors have no gaps in memory and all store their entries in one
+    order.
+    """
     if all(tensor.is_contiguous() for tensor in tensors):
         return True
     first, *others = (
@@ -43,14 +46,14 @@ def are_dense_alike(tensors: Sequence[Tensor]) -> bool:
 
 
 def piece(tensor: Tensor, start: int, length: int) -> Tensor:
-    """A stretch of a dense tensor's memory."""
+    """Return a range of a dense tensor's memory as a vector."""
     return tensor.as_strided((length,), (1,), int(tensor.storage_offset()) + start)
 
 
 def buckets(
     columns: Sequence[Sequence[Tensor]], rows: Iterable[int], labels: Sequence[Hashable]
 ) -> list[Layout]:
-    """Join the rows that have one device, the same dtypes and the same label."""
+    """Group the rows that have the same device, the same dtypes and the same label."""
     found: dict[tuple[bool, Hashable], list[int]] = defaultdict(list)
     for row in rows:
         tensors = [column[row] for column in columns]

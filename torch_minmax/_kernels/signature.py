@@ -1,4 +1,4 @@
-"""Recognises tensors like those that a plan was made for, so that no kernel overruns one."""
+"""Tests quickly whether tensors have the shapes and dtypes that a cached plan was made for."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 
-def recogniser(tensors: Sequence[Tensor]) -> Callable[..., bool]:
-    """A test of as many objects for these types, shapes, strides, dtypes and devices.
+def tensor_guard(tensors: Sequence[Tensor]) -> Callable[..., bool]:
+    """Return a function that tests its arguments for the metadata of these tensors.
 
-    It holds none of the tensors. torch's guards are ten times as fast as the plain comparison.
+    It compares types, shapes, strides, dtypes and devices, and keeps no tensor alive. The guards of
+    `torch.compile` do this ten times as fast as the fallback in Python.
     """
     if tensors and all(
         type(t) in (Tensor, nn.Parameter) and t.layout is torch.strided for t in tensors

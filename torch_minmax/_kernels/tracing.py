@@ -12,7 +12,7 @@ from torch import Tensor, fx
 from .._tensors import working_dtype
 from .._types import Prox, Scalar
 from .blocks import Operands, ParameterBlock, Scratch
-from .directions import Plain
+from .directions import GradientDirection
 from .geometry import Rule, geometry_of
 from .vector import TracedVector, Vector
 
@@ -21,17 +21,18 @@ _MOST_SETTINGS = 32
 
 @dataclass(frozen=True)
 class Kernel:
-    settings: tuple[str, ...]  # the names of those that the rule asked for
-    # From them, the numbers that meet the tensors. Left in the loop, this arithmetic would cost as
-    # much as the memory traffic.
+    settings: tuple[str, ...]  # the names of the options that the rule reads
+    # Computes, from those options, the scalars that multiply the tensors. Left inside the loop,
+    # this arithmetic would cost as much as the memory traffic.
     coefficients: Callable[..., list[Tensor]]
-    run: Callable[[list[Tensor]], Any]  # on the coefficients, point, gradient and buffers
+    run: Callable[[list[Tensor]], Any]  # takes the coefficients, point, gradient and buffers
 
 
 class _TracedBlock(ParameterBlock):
     def __init__(self, operands: Operands, read: Callable[[str], Tensor]) -> None:
         self._read = read
         super().__init__(operands, _TracedScratch({}), dense=False)
+        self.load(operands)
 
     @staticmethod
     def _vector_for(points: list[Tensor]) -> type[Vector]:
@@ -45,16 +46,20 @@ class _TracedBlock(ParameterBlock):
 
 
 class _TracedScratch(Scratch):
-    """What is written here is never stored: the compiler keeps it in registers."""
+    """Scratch space that is never stored, because the compiler keeps it in registers."""
 
     def like(self, slot: str, tensors: list[Tensor]) -> Vector:
         return TracedVector(torch.zeros_like(t, dtype=working_dtype(t.dtype)) for t in tensors)
 
 
 def build(
-    rule: Rule, direction: Plain, prox: Prox | None, part: Operands, saved: Scalar | None
+    rule: Rule,
+    direction: GradientDirection,
+    prox: Prox | None,
+    part: Operands,
+    saved: Scalar | None,
 ) -> Kernel:
-    """With `saved` None, that flag is a setting too."""
+    """Trace and compile a rule. If `saved` is None, that flag becomes an input of the kernel."""
     from torch._subclasses.fake_tensor import FakeTensorMode
     from torch.fx.experimental.proxy_tensor import make_fx
     from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv, StatelessSymbolicContext
@@ -77,7 +82,7 @@ def build(
         inputs = [read(f"prox {index}") for index in range(len(numbers_of(prox)))]
         geometry = geometry_of(prox)(_with_numbers(prox, inputs), [], no_whole_tensors)
         rule(block, direction(block), geometry)
-        block.finish()
+        block.store()
         for tensor, changed in zip(tensors, copies, strict=True):
             if changed._version:
                 tensor.copy_(changed)
@@ -101,7 +106,7 @@ def build(
 
 
 def _compiled(graph: fx.GraphModule, inputs: list[Tensor]) -> Callable[[list[Tensor]], Any]:
-    """The generated function itself, where the wrappers around it would only cost time."""
+    """Compile the graph, and return the generated function without torch's slow wrappers."""
     from torch._dynamo.utils import get_metrics_context
     from torch._functorch import config
     from torch._inductor.compile_fx import compile_fx, compile_fx_inner
@@ -123,7 +128,10 @@ def _compiled(graph: fx.GraphModule, inputs: list[Tensor]) -> Callable[[list[Ten
 
 
 def _hoist_scalars(module: fx.GraphModule) -> tuple[Callable[..., list[Tensor]], int]:
-    """Move all 0-dim arithmetic into a function of its own, whose results the first input holds."""
+    """Move the scalar arithmetic out of the graph, into a function of its own.
+
+    Return that function and the number of its results, which become the graph's first input.
+    """
     graph, outer = module.graph, fx.Graph()
     source = next(iter(graph.nodes))
     scalars = [node for node in graph.nodes if getattr(node.meta.get("val"), "ndim", 1) == 0]
@@ -152,7 +160,7 @@ def no_whole_tensors(*_: Any) -> None:
 
 
 def numbers_of(prox: Any) -> list[float]:
-    """An elementwise prox's bounds and weights, which are settings too."""
+    """Return the bounds and weights of an elementwise prox, which are inputs of the kernel."""
     if prox is None:
         return []
     return [getattr(prox, name) for name in prox._numbers] + numbers_of(

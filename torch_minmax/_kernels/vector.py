@@ -9,10 +9,10 @@ from torch import Tensor
 from .._tensors import working_dtype
 from .._types import Scalar
 from .foreach import LOOPS, MULTI_TENSOR
-from .layout import Layout, buckets, cut
-from .signature import recogniser
+from .layout import Layout, are_dense_alike, buckets, cut, piece
+from .signature import tensor_guard
 
-# On the CPU a plain 1 would be wrapped anew for each counter.
+# On the CPU, a Python 1 would be converted to a tensor again for each counter.
 _ONE = torch.ones((), dtype=torch.float32, device="cpu")
 
 
@@ -22,29 +22,34 @@ class Vector(list[Tensor]):
     each = MULTI_TENSOR
 
     def assign(self, other: list[Tensor], when: Scalar = True) -> None:
-        """self = other, if `when` is 1 and not 0. If it is a tensor, long lists must be finite."""
+        """Copy `other` into this vector if `when` is true. A tensor `when` is not read."""
         if type(when) is bool or not isinstance(when, Tensor):
             if when:
                 self.each.copy_(self, other)
-        elif self._is_batched():
-            self.scale(1 - when)
-            self.add(other, when)
+            return
+        when, pairs = when.bool(), list(zip(other, self, strict=True))
+        if self._is_batched() and all(map(are_dense_alike, pairs)):
+            # There is no multi-tensor `where`, so the selection is made on one joined tensor.
+            joined = torch.cat([piece(tensor, 0, tensor.numel()) for tensor in (*other, *self)])
+            new, old = joined.view(2, -1)
+            parts = torch.where(when, new, old).split([t.numel() for t in self])
+            chosen = [p.as_strided(t.shape, t.stride()) for p, t in zip(parts, self, strict=True)]
         else:
-            chosen = [torch.where(when != 0, *pair) for pair in zip(other, self, strict=True)]
-            self.each.copy_(self, chosen)
+            chosen = [torch.where(when, new, old) for new, old in pairs]
+        self.each.copy_(self, chosen)
 
     def add(self, other: list[Tensor], alpha: Scalar, base: list[Tensor] | None = None) -> None:
-        """self = base + alpha * other, where base is self unless it is given"""
+        """Set self = base + alpha * other. By default, base is self."""
         is_number = type(alpha) is float or not isinstance(alpha, Tensor)
         if base is not None:
-            if is_number and self[0].is_cpu:  # one pass over memory, not two
+            if is_number and self[0].is_cpu:  # This takes one pass over memory instead of two.
                 for out, start, term in zip(self, base, other, strict=True):
                     torch.add(start, term, alpha=alpha, out=out)  # type: ignore[arg-type]
                 return
             self.assign(base)
         if is_number:
             self.each.add_(self, other, alpha=alpha)
-        elif self._is_batched():  # as `alpha=` a tensor would be read back to the host
+        elif self._is_batched():  # A tensor passed as `alpha=` would be read back to the host.
             self.each.add_(self, self.each.mul(other, self.cast(alpha)))
         else:
             self.each.addcmul_(self, other, [alpha] * len(self))
@@ -56,15 +61,15 @@ class Vector(list[Tensor]):
             self.each.mul_(self, factor)
 
     def lerp(self, other: list[Tensor], weight: float) -> None:
-        """self += weight * (other − self)"""
+        """Set self = self + weight * (other − self)."""
         self.each.lerp_(self, other, weight)
 
     def cast(self, number: Scalar) -> Scalar:
-        """A tensor of another dtype would cost a multi-tensor operator a launch for each item."""
+        """Cast a tensor scalar to this dtype, so that multi-tensor kernels keep their fast path."""
         return number.to(self[0].dtype) if isinstance(number, Tensor) else number
 
     def widened(self) -> "Vector":
-        """The values in the working dtype; a copy only if that is another."""
+        """Return the values in the working dtype. They are copied only if their dtype differs."""
         dtype = working_dtype(self[0].dtype)
         if dtype == self[0].dtype:
             return self
@@ -73,7 +78,7 @@ class Vector(list[Tensor]):
         return wide
 
     def _is_batched(self) -> bool:
-        """Whether a launch for each tensor would cost more than a further pass over memory."""
+        """Return True if a launch for each tensor would cost more than another pass over memory."""
         return len(self) > 1 and not self[0].is_cpu
 
 
@@ -101,17 +106,24 @@ class ShortVector(Vector):
 
 
 class TracedVector(Vector):
-    """For the compiler, whose Triton code for multi-tensor operators can write before it reads."""
+    """A vector for tracing, without multi-tensor operators: Triton can write those too early."""
 
     each = LOOPS
 
 
 def may_be_nonzero(number: Scalar) -> bool:
-    """For a rule's shortcuts. A tensor is not read, since that would wait for its device."""
+    """Return False if a term with this factor can be skipped. A tensor is never read to decide."""
     return (type(number) is not float and isinstance(number, Tensor)) or bool(number != 0)
 
 
-def count(steps: list[Tensor]) -> None:
+def either(first: Scalar, second: Scalar) -> Scalar:
+    """Return the logical or of two flags, each a number or a tensor that must not be read."""
+    if not isinstance(second, Tensor):
+        return True if second else first
+    return (first != 0) | second
+
+
+def increment(steps: list[Tensor]) -> None:
     """Add 1 to each of these counters, which share a device."""
     if steps and type(steps[0]) is Tensor and steps[0].is_cpu:
         MULTI_TENSOR.add_(steps, _ONE, alpha=1.0)
@@ -119,7 +131,7 @@ def count(steps: list[Tensor]) -> None:
         MULTI_TENSOR.add_(steps, 1)
 
 
-Cut = Iterator[tuple[list[int], list[Vector]]]
+BlockIterator = Iterator[tuple[list[int], list[Vector]]]
 
 
 def _layouts(columns: Sequence[Sequence[Tensor]], labels: Sequence[Hashable]) -> list[Layout]:
@@ -128,34 +140,38 @@ def _layouts(columns: Sequence[Sequence[Tensor]], labels: Sequence[Hashable]) ->
     return [block for bucket in found for block in cut(bucket, columns[0], divisible=False)]
 
 
-def _parts(columns: Sequence[Sequence[Tensor]], layouts: list[Layout]) -> Cut:
+def _parts(columns: Sequence[Sequence[Tensor]], layouts: list[Layout]) -> BlockIterator:
     for rows, *_ in layouts:
         yield rows, [Vector(map(column.__getitem__, rows)) for column in columns]
 
 
-def in_blocks(*columns: Sequence[Tensor]) -> Cut:
-    """The rows of each block of these matching lists, and the lists' parts as vectors."""
+def in_blocks(*columns: Sequence[Tensor]) -> BlockIterator:
+    """Cut matching lists of tensors into blocks. Yield each block's rows and its vectors."""
     return _parts(columns, _layouts(columns, ()))
 
 
 class Blocks:
-    """`in_blocks` for a caller that comes again: it cuts anew only when the tensors change."""
+    """Does the same as `in_blocks`, but caches the cut until the tensors' shapes or dtypes
+    change.
+    """
 
     def __init__(self) -> None:
         self._key: object = None
-        self._recognises: Callable[..., bool] = lambda *_: False
+        self._matches: Callable[..., bool] = lambda *_: False
         self._layouts: list[Layout] = []
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Blocks, ()
 
-    def __call__(self, *columns: Sequence[Tensor], labels: Sequence[Hashable] = ()) -> Cut:
+    def __call__(
+        self, *columns: Sequence[Tensor], labels: Sequence[Hashable] = ()
+    ) -> BlockIterator:
         """Rows with different `labels` do not share a block."""
         firsts: dict[Hashable, int] = {}
         key = len(columns[0]), list(map(firsts.setdefault, labels, range(len(labels))))
-        if key != self._key or not self._recognises(*chain(*columns)):
+        if key != self._key or not self._matches(*chain(*columns)):
             self._key, self._layouts = key, _layouts(columns, labels)
-            self._recognises = recogniser(list(chain(*columns)))
+            self._matches = tensor_guard(list(chain(*columns)))
         return _parts(columns, self._layouts)
 
 
@@ -165,6 +181,6 @@ def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
 
 
 def norms(tensors: Sequence[Tensor], order: float = 2) -> list[Tensor]:
-    """The norms of the tensors that are not empty, as one vector for each block."""
+    """Return the norms of the tensors that are not empty, as one vector for each block."""
     found = in_blocks([tensor for tensor in tensors if tensor.numel()])
     return [torch.stack(part.each.norm(part.widened(), order)) for _, (part,) in found]

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine.joined import Joined
 from .._engine.method import ANCHOR, Method
 from .._engine.scheme import iterate_of
 from .._engine.sweep import Sweep
@@ -15,6 +14,7 @@ from .._kernels.foreach import MULTI_TENSOR
 from .._kernels.geometry import Euclidean
 from .._types import Group, Params, Prox, Scalar
 from ..prox._entropic import EntropicSimplex
+from ._flat import FlatParameters
 from ._implicit import FIELD, Implicit, pairs_of
 
 _PROGRESS = {"first_distance": 0.0, "last_distance": 0.0}
@@ -67,11 +67,11 @@ class ClairvoyantEG(Implicit):
 
     _method = Method(
         "ClairvoyantEG",
-        memory=lambda group: (ANCHOR, FIELD) if pairs_of(group) else (ANCHOR,),
+        state_keys=lambda group: (ANCHOR, FIELD) if pairs_of(group) else (ANCHOR,),
         stages=_inner_steps,
         coupled=lambda group: group["tol"] is not None or pairs_of(group) > 0,
-        progress=_PROGRESS,
-        uniform=_UNIFORM,
+        group_state=_PROGRESS,
+        shared_options=_UNIFORM,
     )
 
     def __init__(
@@ -141,11 +141,11 @@ class ClairvoyantAdam(Implicit):
 
     _method = Method(
         "ClairvoyantAdam",
-        memory=(ANCHOR, FIELD, _SQUARE),
+        state_keys=(ANCHOR, FIELD, _SQUARE),
         stages=_inner_steps,
         coupled=lambda group: True,
-        progress=_PROGRESS,
-        uniform=_UNIFORM,
+        group_state=_PROGRESS,
+        shared_options=_UNIFORM,
     )
 
     def __init__(
@@ -185,7 +185,7 @@ class ClairvoyantAdam(Implicit):
         self.state[param].setdefault(_MASS, 0.0)
 
     def _note_field(self, sweep: Sweep) -> None:
-        new = [(m.group, p) for m in sweep.members for p in m.params if not self._is_away(p)]
+        new = [(m.group, p) for m in sweep.groups for p in m.params if not self._is_away(p)]
         sweep.apply(_keep_field_and_square)
         for group, param in new:
             entry = self.state[param]
@@ -194,17 +194,15 @@ class ClairvoyantAdam(Implicit):
     def _is_away(self, param: Tensor) -> bool:
         return bool(self.state.get(param, {}).get("saved"))
 
-    def _per_rate(self, joined: Joined, like: Tensor) -> Tensor:
-        squares = [entry[_SQUARE] for entry in joined.entries]
-        scales = joined.vector(
-            MULTI_TENSOR.div(squares, [e[_MASS] for e in joined.entries])
-        ).sqrt_()
-        for part, members in zip(joined.by_group(scales), joined.groups, strict=True):
-            part.add_(members.group["eps"])
+    def _per_rate(self, flat: FlatParameters, like: Tensor) -> Tensor:
+        squares = [entry[_SQUARE] for entry in flat.entries]
+        scales = flat.vector(MULTI_TENSOR.div(squares, [e[_MASS] for e in flat.entries])).sqrt_()
+        for part, active in zip(flat.by_group(scales), flat.groups, strict=True):
+            part.add_(active.group["eps"])
         return scales.reciprocal_().nan_to_num_(torch.nan, 0.0)
 
     def _plain_stage(self, sweep: Sweep) -> None:
         self._note_field(sweep)
-        joined = Joined(sweep.members)
-        field = joined.buffer(FIELD)
-        joined.write(joined.buffer(ANCHOR).addcmul_(self._steps(joined, field), field, value=-1))
+        flat = FlatParameters(sweep.groups)
+        field = flat.buffer(FIELD)
+        flat.write(flat.buffer(ANCHOR).addcmul_(self._steps(flat, field), field, value=-1))

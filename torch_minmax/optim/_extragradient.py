@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from .._engine import neighbours
+from .._engine import anchor_sync
 from .._engine.method import ANCHOR, Method
 from .._engine.scheme import Scheme, iterate_of
 from .._interop.scaler import Unscaled
@@ -40,9 +40,8 @@ class _ExtraScheme(Scheme):
         if self._inside_zero:
             raise RuntimeError("under ZeroRedundancyOptimizer, call its step() for both stages")
         self._check_call()
-        with neighbours.moving(self), self._neutral():
-            if self.stage or not self._repeats_stage():
-                self._advance(0, Unscaled())
+        with anchor_sync.external_update(self), self._neutral():
+            self._advance(0, Unscaled())
 
 
 class ExtraGradient(_ExtraScheme):

@@ -11,16 +11,16 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .._engine import checkpoint
-from .._engine.joined import Joined, entries_in
 from .._engine.method import ANCHOR
 from .._engine.parameters import parameters_of
 from .._engine.scheme import Scheme
 from .._engine.sweep import Sweep
-from .._interop.sharding import norm, whole
+from .._interop.sharding import full_tensor, norm
 from .._kernels.blocks import setting
 from .._tensors import working_dtype
 from .._types import Entry, Group, Scalar
 from ..prox._base import is_elementwise
+from ._flat import FlatParameters, real_numel
 from ._inner_loop import VECTORS, InnerLoop, Stage
 
 FIELD = "field"  # the buffer in which a rule leaves F for the accelerated loop
@@ -44,24 +44,24 @@ class Implicit(Scheme):
         """Fill the anchor and the buffer FIELD."""
         raise NotImplementedError
 
-    def _per_rate(self, joined: Joined, like: Tensor) -> Tensor:
+    def _per_rate(self, flat: FlatParameters, like: Tensor) -> Tensor:
         """P/η"""
         return torch.ones_like(like)
 
-    def _steps(self, joined: Joined, like: Tensor) -> Tensor:
+    def _steps(self, flat: FlatParameters, like: Tensor) -> Tensor:
         """P"""
-        steps = self._per_rate(joined, like)
-        for part, members in zip(joined.by_group(steps), joined.groups, strict=True):
-            part.mul_(setting(members.group, "lr", like.device))
+        steps = self._per_rate(flat, like)
+        for part, active in zip(flat.by_group(steps), flat.groups, strict=True):
+            part.mul_(setting(active.group, "lr", like.device))
         return steps
 
     def _take_stage(self, stage: int, sweep: Sweep) -> bool:
         shared = self.param_groups[0]
         left, tol = max(shared["inner_steps"] - stage - 1, 0), shared["tol"]
-        if not sweep.members:
+        if not sweep.groups:
             return bool(not left or (tol is not None and not sweep.skipped))
         if pairs_of(shared):
-            fallible = not all(is_elementwise(members.prox) for members in sweep.members)
+            fallible = not all(is_elementwise(active.prox) for active in sweep.groups)
             guard = self._workspace.rollback.guard
             with guard(self._made(), self.state) if fallible else nullcontext():
                 return self._accelerated_stage(sweep, left, tol)
@@ -94,10 +94,10 @@ class Implicit(Scheme):
     # The accelerated loop.
 
     def _accelerated_stage(self, sweep: Sweep, left: int, tol: float | None) -> bool:
-        goes_on = all(entry.get("saved") for members in sweep.members for entry in members.entries)
+        goes_on = all(entry.get("saved") for active in sweep.groups for entry in active.entries)
         self._note_field(sweep)
-        joined = Joined(sweep.members)
-        point, entry = joined.vector(joined.params), joined.entries[0]
+        flat = FlatParameters(sweep.groups)
+        point, entry = flat.vector(flat.params), flat.entries[0]
         held = entry.get("vectors")
         if held is None or held.shape != self._shape(len(point)):
             goes_on = False
@@ -105,16 +105,16 @@ class Implicit(Scheme):
         entry["vectors"] = entry["vectors"].to(point)
         loop = InnerLoop(*(entry[key] for key in _KEYS[:-1]))
         if not (goes_on and loop.gradients):
-            entry["rates"] = tuple(_fixed_rate(members.group, point) for members in joined.groups)
-            loop.restart(self._steps(joined, point).sqrt_())
+            entry["rates"] = tuple(_fixed_rate(active.group, point) for active in flat.groups)
+            loop.restart(self._steps(flat, point).sqrt_())
 
         def prox(vector: Tensor, share: float) -> Tensor:
-            return joined.prox(vector, [share * rate for rate in entry["rates"]])
+            return flat.prox(vector, [share * rate for rate in entry["rates"]])
 
-        constrained = any(members.prox is not None for members in joined.groups)
-        stage = Stage(loop, joined.buffer(ANCHOR), prox if constrained else None)
-        point, finished = stage.take(point, joined.buffer(FIELD), left, tol)
-        joined.write(point)
+        constrained = any(active.prox is not None for active in flat.groups)
+        stage = Stage(loop, flat.buffer(ANCHOR), prox if constrained else None)
+        point, finished = stage.take(point, flat.buffer(FIELD), left, tol)
+        flat.write(point)
         entry.update(vars(loop))
         return finished
 
@@ -132,7 +132,7 @@ class Implicit(Scheme):
         super()._fill_state()
         params = [param for param in self._made() if param.requires_grad]
         if params and pairs_of(self.param_groups[0]) and "vectors" not in self.state[params[0]]:
-            dtype, size = working_dtype(params[0].dtype).to_real(), sum(map(entries_in, params))
+            dtype, size = working_dtype(params[0].dtype).to_real(), sum(map(real_numel, params))
             like = torch.empty(size, dtype=dtype, device=params[0].device)
             self._hold_loop(self.state[params[0]], like)
 
@@ -143,7 +143,7 @@ class Implicit(Scheme):
         entry = super()._restored_entry(others, group, param, name)
         if "vectors" in saved:
             checkpoint.check_keys(saved, _KEYS, name)
-            entry["vectors"] = whole(saved["vectors"]).to(param.device, copy=True)
+            entry["vectors"] = full_tensor(saved["vectors"]).to(param.device, copy=True)
         return entry
 
 

@@ -5,7 +5,6 @@ import math
 from torch import Tensor
 
 from .. import _checks as checks
-from .._engine import user_maps
 from .._engine.method import Method
 from .._engine.scheme import Scheme
 from .._engine.sweep import Sweep
@@ -13,6 +12,7 @@ from .._kernels.blocks import ParameterBlock
 from .._kernels.directions import Direction
 from .._kernels.geometry import Euclidean
 from .._types import CouplingProx, Group, Params, Prox, Scalar
+from . import _user_hooks
 from ._optimistic import add_optimistic_step
 
 
@@ -38,11 +38,11 @@ class OGAProx(Scheme):
 
     _method = Method(
         "OGAProx",
-        memory=lambda group: ("previous",) if group["maximize"] else (),
+        state_keys=lambda group: ("previous",) if group["maximize"] else (),
         coupled=lambda group: True,
         ergodic_decay=lambda group: float(group["last_theta"]),
-        progress={"step_factor": 1.0, "next_theta": 1.0, "last_theta": 1.0},
-        uniform=("theta", "strong_concavity"),
+        group_state={"step_factor": 1.0, "next_theta": 1.0, "last_theta": 1.0},
+        shared_options=("theta", "strong_concavity"),
         attributes=("_coupling_prox",),
     )
 
@@ -78,19 +78,21 @@ class OGAProx(Scheme):
         shared = self.param_groups[0]
         nu, factor = shared["strong_concavity"], shared["step_factor"]
         theta = shared["next_theta"] if nu else float(shared["theta"])
-        tau = user_maps.common_lr(x_groups, "the minimising groups of OGAProx") / factor
+        tau = _user_hooks.common_lr(x_groups, "the minimising groups of OGAProx") / factor
 
         def ascend(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
             sigma = block.lr * factor
             geometry.to_mirror(block.point)
             add_optimistic_step(block, d, sigma, theta)
-            geometry.settle(block.point, sigma)
+            geometry.apply_prox(block.point, sigma)
             geometry.from_mirror(block.point)
 
         with self._workspace.rollback.guard(ys, self.state):
             sweep.apply(ascend, y_groups, guarded=True)
-            fixed = user_maps.copies(ys)
-            user_maps.replace(xs, lambda old: self._coupling_prox(old, fixed, tau), "coupling_prox")
+            fixed = _user_hooks.copies(ys)
+            _user_hooks.replace(
+                xs, lambda old: self._coupling_prox(old, fixed, tau), "coupling_prox"
+            )
         for group in x_groups:
             for x in group["params"]:
                 self._allocate(group, x)
@@ -129,7 +131,7 @@ class OGAProx(Scheme):
 
     def _constrain(self, points: dict[Tensor, Tensor], step: float) -> None:
         xs, ys = ([p for g in groups for p in g["params"]] for groups in self._players())
-        fixed = user_maps.copies([points[y].to(y.dtype) for y in ys])
-        user_maps.constrain(
+        fixed = _user_hooks.copies([points[y].to(y.dtype) for y in ys])
+        _user_hooks.constrain(
             points, xs, lambda old: self._coupling_prox(old, fixed, step), "coupling_prox"
         )

@@ -8,7 +8,7 @@ from .._engine.scheme import Scheme
 from .._kernels.blocks import ParameterBlock
 from .._kernels.directions import Adam, Direction
 from .._kernels.geometry import Entropic, Euclidean, geometry_of
-from .._kernels.vector import Vector, may_be_nonzero
+from .._kernels.vector import Vector, either, may_be_nonzero
 from .._types import Group, Params, Prox, Scalar
 from ..prox import EntropicSimplex
 
@@ -42,9 +42,10 @@ def _constrained(block: ParameterBlock, d: Direction, geometry: Euclidean) -> No
     if block.saved is True:
         advance_center(center, z, d, block.lr, omega, geometry)
         return
-    z.assign(center)  # this is the first step, or a kernel that serves for the first too
+    # This is the first step, or `saved` is a tensor and one sequence of kernels serves all steps.
+    z.assign(center)
     geometry.mirror_step(z, d, block.lr)
-    center.assign(z, when=block.saved + (omega == 0))
+    center.assign(z, when=either(block.saved, omega == 0))
     if may_be_nonzero(lead := omega * block.saved):
         geometry.mirror_step(z, d, block.lr * lead)
     geometry.from_mirror(z)
@@ -57,13 +58,13 @@ def _update(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
         _constrained(block, d, geometry)
 
 
-def _memory(group: Group) -> tuple[str, ...]:
+def _state_keys(group: Group) -> tuple[str, ...]:
     prox = group.get("prox")
     return ("previous",) if prox is None else geometry_of(prox).center_buffers
 
 
 _entropic = functools.cache(EntropicSimplex)
-_PLAIN = Method("OptimisticGDA", (_update,), _memory, traceable=True, additive=True)
+_PLAIN = Method("OptimisticGDA", (_update,), _state_keys, traceable=True, additive=True)
 
 
 class OptimisticGDA(Scheme):
@@ -188,7 +189,7 @@ class OptimisticMWU(Scheme):
     _method = replace(
         _PLAIN,
         name="OptimisticMWU",
-        memory=Entropic.center_buffers,
+        state_keys=Entropic.center_buffers,
         prox=lambda group: _entropic(group["dim"]),
     )
 

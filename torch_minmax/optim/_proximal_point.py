@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from .. import _checks as checks
-from .._engine import user_maps
 from .._engine.method import Method
 from .._engine.parameters import parameters_of
 from .._engine.scheme import Scheme
 from .._engine.sweep import Sweep
 from .._types import Group, Params, Resolvent, Scalar
+from . import _user_hooks
 
 
 class ProximalPoint(Scheme):
@@ -43,8 +43,10 @@ class ProximalPoint(Scheme):
 
     def _take_stage(self, stage: int, sweep: Sweep) -> bool:
         if not sweep.skipped:
-            lr = user_maps.common_lr(self.param_groups, "the groups of ProximalPoint")
-            user_maps.replace(parameters_of(self), lambda zs: self._resolvent(zs, lr), "resolvent")
+            lr = _user_hooks.common_lr(self.param_groups, "the groups of ProximalPoint")
+            _user_hooks.replace(
+                parameters_of(self), lambda zs: self._resolvent(zs, lr), "resolvent"
+            )
             for group in self.param_groups:
                 for param in group["params"]:
                     self._allocate(group, param)
@@ -58,4 +60,4 @@ class ProximalPoint(Scheme):
 
     def _constrain(self, points: dict[Tensor, Tensor], step: float) -> None:
         params = parameters_of(self)
-        user_maps.constrain(points, params, lambda zs: self._resolvent(zs, step), "resolvent")
+        _user_hooks.constrain(points, params, lambda zs: self._resolvent(zs, step), "resolvent")

@@ -22,23 +22,25 @@ class EntropicSimplex(Operator):
         check_dim(self, self.dim, point)
         return point / point.sum(self.dim, keepdim=True)
 
-    def _check_start(self, point: Tensor, name: str) -> None:
-        check_dim(self, self.dim, point)
-        if point.untyped_storage().device.type == "meta":  # a fake tensor has no values
-            return
-        slack = max(1e-5, 2 * torch.finfo(point.dtype).eps)
-        totals = point.float().sum(self.dim)
-        if not ((point > 0).all() and ((totals - 1).abs() <= slack).all()):
-            raise ValueError(
-                f"the entropic geometry needs {name} to start inside the simplex: positive, since "
-                f"a zero weight never moves, and summing to 1 along dim {self.dim}; "
-                "start from uniform weights, or from a softmax"
-            )
+    def _fault(self, point: Tensor, is_start: bool) -> str | None:
+        """Describe what is wrong with these weights, or return None if a step can use them.
 
-    def _check_weights(self, point: Tensor, name: str) -> None:
-        """What a later step needs. It normalises, and a weight may have underflowed to zero."""
-        if point.numel() and (point.min() < 0 or (point.sum(self.dim) == 0).any()):
-            raise ValueError(
-                f"the entropic geometry needs {name} to hold weights, but it was given a negative "
-                f"one, or only zeros along dim {self.dim}; set it to positive weights that sum to 1"
-            )
+        After the start they need not sum to 1, and a weight may have underflowed to zero.
+        """
+        check_dim(self, self.dim, point)
+        if point.untyped_storage().device.type == "meta":  # A fake tensor has no values.
+            return None
+        if not is_start:
+            if point.numel() and (point.min() < 0 or (point.sum(self.dim) == 0).any()):
+                return (
+                    "hold weights, but it was given a negative one, or only zeros along dim "
+                    f"{self.dim}; set it to positive weights that sum to 1"
+                )
+            return None
+        slack = max(1e-5, 2 * torch.finfo(point.dtype).eps)
+        if (point > 0).all() and ((point.float().sum(self.dim) - 1).abs() <= slack).all():
+            return None
+        return (
+            "start inside the simplex: positive, since a zero weight never moves, and summing to 1 "
+            f"along dim {self.dim}; start from uniform weights, or from a softmax"
+        )

@@ -54,7 +54,10 @@ class SquaredL2(_Penalty):
         if isinstance(within, EntropicSimplex):
             raise ValueError("within must be a Euclidean operator; use Simplex() here")
         self.within = within
-        self._elementwise = is_elementwise(within)
+
+    @property
+    def _elementwise(self) -> bool:  # type: ignore[override]
+        return is_elementwise(self.within)
 
     def _coupled_dims(self) -> tuple[int, ...] | None:
         return coupled_dims(self.within)

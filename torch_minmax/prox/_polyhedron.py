@@ -20,6 +20,8 @@ class Polyhedron(Operator):
     thousand variables and constraints.
     """
 
+    A = b = checks.FixedOption()
+
     def __init__(self, A: Tensor, b: Tensor) -> None:
         matrix, limits = Constant("A", A).value, Constant("b", b).value
         if matrix.dim() != 2 or limits.shape != matrix.shape[:1]:

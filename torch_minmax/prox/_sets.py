@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks as checks
+from .._tensors import exact_matmul
 from .._types import Prox, Scalar
 from ._base import Constant, Operator, check_dim, safe_norm
 
@@ -33,6 +34,7 @@ class Box(Operator):
     """low ≤ z ≤ high. A bound is a number, a tensor that broadcasts to z, or infinite."""
 
     _numbers = ("_least", "_most")
+    low = high = checks.FixedOption()
 
     def __init__(self, low: Scalar, high: Scalar) -> None:
         self._low, self._high = bounds(low, high)
@@ -109,12 +111,13 @@ class SpectralBall(Ball):
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         matrix = point.reshape(len(point) if point.dim() else 1, -1)
         left, values, right = torch.linalg.svd(matrix, full_matrices=False)
-        clipped = (left * values.clamp_max(self.radius)) @ right
+        clipped = exact_matmul(left * values.clamp_max(self.radius), right)
         return torch.where(values.amax() > self.radius, clipped.reshape(point.shape), point)
 
 
 class _Affine(Operator):
     _one_sided: bool
+    normal = offset = checks.FixedOption()
 
     def __init__(self, normal: Tensor, offset: float) -> None:
         vector, offset = Constant("normal", normal).value, checks.number("offset", offset)

@@ -52,6 +52,8 @@ class BoxHyperplane(Operator):
     The normal has the shape of z. With `dim`, each slice along it has an equation of its own.
     """
 
+    low = high = normal = checks.FixedOption()
+
     def __init__(
         self, low: Scalar, high: Scalar, normal: Tensor, offset: float, *, dim: int | None = None
     ) -> None:

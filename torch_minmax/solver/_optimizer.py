@@ -12,8 +12,8 @@ from .._engine import checkpoint
 from .._engine.base import StagedOptimizer
 from .._engine.method import Method
 from .._engine.parameters import check_finite, check_gradient
-from .._interop import scaler, wrappers
-from .._interop.sharding import whole
+from .._interop import lightning, scaler
+from .._interop.sharding import full_tensor
 from .._tensors import flatten, unflatten
 from .._types import Closure, Group, Params, Prox
 from ._problem import Point, Problem, check_player
@@ -44,7 +44,7 @@ class AutoExtraGradient(StagedOptimizer):
         True
     """
 
-    _method = Method("AutoExtraGradient", coupled=lambda group: True, uniform=("history",))
+    _method = Method("AutoExtraGradient", coupled=lambda group: True, shared_options=("history",))
 
     def __init__(
         self, params: Params, *, history: int = 20, maximize: bool = False, prox: Prox | None = None
@@ -64,7 +64,7 @@ class AutoExtraGradient(StagedOptimizer):
 
     def _search(self, closure: Closure, neutral: Neutral) -> Any:
         self._check_all_parameters()
-        wrappers.refuse_lightning_accumulation(closure)
+        lightning.refuse_accumulation(closure)
         if scaler.is_active(self):
             raise RuntimeError("AutoExtraGradient needs exact gradients; use it without GradScaler")
         losses = []
@@ -85,16 +85,18 @@ class AutoExtraGradient(StagedOptimizer):
             search = self._resumed(problem, start) or self._begun(problem, start)
             if self._observers:
                 problem.show(*search.shown())
-                self._announce_stage(0)
+            for observer in self._observers:
+                observer.before_stage(0)
             advance(search, problem)
         except BaseException:
             problem.write(start)
             raise
         problem.show(*search.shown())
         self._store(problem, search)
-        for stage in range(1, len(losses)):
-            self._announce_stage(stage)
-        self._announce_iterate(len(losses))
+        for observer in self._observers:
+            for stage in range(1, len(losses)):
+                observer.before_stage(stage)
+            observer.after_iteration(len(losses))
         return losses[0] if losses else None
 
     def _begun(self, problem: Problem, start: Tensor) -> Search:
@@ -146,7 +148,7 @@ class AutoExtraGradient(StagedOptimizer):
         checkpoint.check_keys(saved, ["iterate", *(ALWAYS_STORED if len(saved) > 1 else [])], name)
         checkpoint.check_shape(saved["iterate"], param, name)
         return {
-            key: whole(value).to("cpu" if key == "log_weights" else param.device, copy=True)
+            key: full_tensor(value).to("cpu" if key == "log_weights" else param.device, copy=True)
             if isinstance(value, Tensor)
             else value
             for key, value in saved.items()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import apply_prox
-from .._engine.closure_field import ClosureField
+from .._closure_field import ClosureField
 from .._types import Group
 from ..prox import EntropicSimplex
 from ..prox._base import VANISHING_STEP, coupled_dims, is_ours

@@ -1,4 +1,4 @@
-"""Lets a companion follow the iterations of any optimizer: ours, a stock one or a wrapped one."""
+"""The base class of companions, which follow any optimizer: ours, a stock one or a wrapped one."""
 
 import weakref
 from collections.abc import Callable
@@ -7,37 +7,41 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.utils.hooks import RemovableHandle
 
 from .._ambient import Neutral
+from .._checks import FixedOption
+from .._engine.base import StagedOptimizer
+from .._engine.method import Method
+from .._engine.parameters import name_of, parameters_of
 from .._interop import scaler
 from .._interop.wrappers import layers_of
-from .base import StagedOptimizer
 from .means import fitted
-from .method import Method
-from .parameters import name_of, parameters_of
 
 _DERIVED = ("_description", "_subscription")
 _STOCK = Method("", prox=lambda group: None)
 
 
 def method_of(optimizer: Optimizer) -> StagedOptimizer | None:
-    """Our optimizer, if `optimizer` is one or is a wrapper around one."""
+    """Return our optimizer, if `optimizer` is one or wraps one."""
     if isinstance(optimizer, StagedOptimizer):
         return optimizer
     return next((o for o in layers_of(optimizer) if isinstance(o, StagedOptimizer)), None)
 
 
 def description_of(optimizer: Optimizer) -> Method:
-    """That of our method, or a blank one."""
+    """Return the `Method` of our optimizer, or a blank one for a stock optimizer."""
     ours = method_of(optimizer)
     return _STOCK if ours is None else ours._method
 
 
 class Companion:
-    """Receives `_before_stage` and `_after_iteration`, as described in `Observer`."""
+    """Follows an optimizer. Subclasses override `_before_stage` and `_after_iteration`."""
 
-    # Whether the optimizer keeps it alive. If not, dropping the companion detaches it.
-    _outlives_its_name: ClassVar[bool] = False
+    # If True, the optimizer keeps the companion alive. If False, dropping it detaches it.
+    _strong_reference: ClassVar[bool] = False
+
+    optimizer = FixedOption()
 
     def __init__(self, optimizer: Optimizer, name: str = "optimizer") -> None:
         self._optimizer = layers_of(optimizer, name)[0]
@@ -49,12 +53,12 @@ class Companion:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._attach()  # the copied optimizer comes without hooks
+        self._attach()  # A copied optimizer has no hooks.
 
     def _attach(self) -> None:
         self._method = method_of(self._optimizer)
         self._description = description_of(self._optimizer)
-        listener = (lambda: self) if self._outlives_its_name else weakref.ref(self)
+        listener = (lambda: self) if self._strong_reference else weakref.ref(self)
         self._subscription = _Subscription(layers_of(self._optimizer), listener)
 
     def _neutral(self) -> Neutral:
@@ -67,7 +71,7 @@ class Companion:
         pass
 
     def _parameters(self) -> list[Tensor]:
-        """The optimizer's parameters as they are now."""
+        """Return the optimizer's parameters, after calling `_replace` for any that were swapped."""
         params, known = parameters_of(self._optimizer), self._known
         if len(params) == len(known) and any(map(is_not, params, known)):
             kept = set(params) & set(known)
@@ -77,10 +81,10 @@ class Companion:
         return params
 
     def _replace(self, successors: dict[Tensor, Tensor]) -> None:
-        """A framework has put other objects in the places of these parameters."""
+        """Update references after a framework has swapped these parameters for other objects."""
 
     def _fitted(self, copy: Tensor, param: Tensor, owner: str) -> Tensor:
-        """The companion's `copy` of a parameter, cast as the parameter may have been."""
+        """Return the companion's copy of a parameter, cast and moved as the parameter has been."""
         if copy.shape != param.shape:
             raise RuntimeError(
                 f"{name_of(self._optimizer, param)} has shape {tuple(param.shape)} and {owner} "
@@ -89,44 +93,64 @@ class Companion:
         return fitted(copy, param)
 
 
-class _Subscription:
-    """Listens at every layer, since a wrapper may be stepped or may step what it holds.
+_with_hooks: "weakref.WeakSet[_Subscription]" = weakref.WeakSet()
 
-    While a wrapper's `step` runs, it speaks for the layers inside.
+
+def remove_unused_hooks() -> None:
+    """Remove the hooks of closed and dropped companions from stock optimizers.
+
+    Never call this from a hook: torch is then looping over the hooks.
+    """
+    for subscription in list(_with_hooks):
+        if not subscription.is_listening():
+            _with_hooks.discard(subscription)
+            for handle in subscription._handles:
+                handle.remove()
+
+
+class _Subscription:
+    """Connects a companion to an optimizer and to all the wrappers around it.
+
+    The user may step a wrapper or the optimizer inside it, so every layer is followed. While a
+    wrapper's `step` runs, the layers inside it are ignored, so that no step counts twice.
     """
 
     def __init__(self, layers: list[Optimizer], listener: Callable[[], Companion | None]) -> None:
         self._listener = listener
-        self._speaker: int | None = None
+        self._active_layer: int | None = None
         self._next_stage = 0
+        self._handles: list[RemovableHandle] = []
+        remove_unused_hooks()
         for layer in layers:
             if isinstance(layer, StagedOptimizer):
                 layer._observers.append(self)
             else:
-                layer.register_step_pre_hook(self._pre_step)
-                layer.register_step_post_hook(self._post_step)
+                self._handles.append(layer.register_step_pre_hook(self._pre_step))
+                self._handles.append(layer.register_step_post_hook(self._post_step))
+                _with_hooks.add(self)
 
     def close(self) -> None:
+        """Stop notifying the companion. This is safe inside a hook, where removing one is not."""
         self._listener = lambda: None
 
     def is_listening(self) -> bool:
         return self._listener() is not None
 
     def before_stage(self, stage: int) -> None:
-        if self._speaker is None and (companion := self._listener()):
+        if self._active_layer is None and (companion := self._listener()):
             companion._before_stage(stage)
 
     def after_iteration(self, stages: int) -> None:
-        if self._speaker is None and (companion := self._listener()):
+        if self._active_layer is None and (companion := self._listener()):
             companion._after_iteration(stages)
 
     def _pre_step(
         self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
         companion = self._listener()
-        if companion is None or self._speaker not in (None, id(optimizer)):
+        if companion is None or self._active_layer not in (None, id(optimizer)):
             return None
-        self._speaker = id(optimizer)
+        self._active_layer = id(optimizer)
         self._next_stage = companion._method.stage if companion._method else 0
 
         def saw_gradient() -> None:
@@ -151,9 +175,9 @@ class _Subscription:
 
     def _post_step(self, optimizer: Optimizer, *_: Any) -> None:
         companion = self._listener()
-        if companion is None or self._speaker != id(optimizer):
+        if companion is None or self._active_layer != id(optimizer):
             return
-        self._speaker = None
+        self._active_layer = None
         unfinished = companion._method is not None and companion._method.stage
         if not unfinished and not scaler.overflowed(optimizer):
             with companion._neutral():

@@ -1,4 +1,4 @@
-"""Puts other values into a model for a while, and restores it exactly."""
+"""Puts other values into a model for the length of a `with` block, and restores it exactly."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,17 +8,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .._interop.sharding import are_ordinary, is_sharded, reshard
+from .._interop.modules import persistent_buffers
+from .._interop.sharding import are_plain_tensors, is_sharded, reshard
 
 
 @contextmanager
-def parameters_holding(values: dict[Tensor, Tensor]) -> Iterator[None]:
-    """What is taken from the parameters inside, such as a `state_dict`, keeps these values.
+def swapped_parameters(values: dict[Tensor, Tensor]) -> Iterator[None]:
+    """Set the parameters to `values` inside the context.
 
-    So each is given memory of its own. Its usual memory gets the value too, for whatever views it.
+    A `state_dict` that is taken inside must keep these values afterwards, so each parameter gets
+    new memory. Its usual memory gets the value too, for the tensors that are views of it.
     """
     originals = {param: param.detach().clone() for param in values}
-    memory = {param: param.data for param in values if are_ordinary([param])}
+    memory = {param: param.data for param in values if are_plain_tensors([param])}
     try:
         _overwrite(values)
         for param in memory:
@@ -31,24 +33,28 @@ def parameters_holding(values: dict[Tensor, Tensor]) -> Iterator[None]:
 
 
 @contextmanager
-def module_holding(module: nn.Module, values: dict[str, Tensor]) -> Iterator[None]:
-    """Replace every buffer by a copy, of its entry in `values` if it has one."""
-    buffers = dict(module.named_buffers(remove_duplicate=False))
-    copies = {
-        buffer: values.get(name, buffer).detach().to(buffer, copy=True)
-        for name, buffer in module.named_buffers()
-        if not is_lazy(buffer)
-    }
+def swapped_buffers(module: nn.Module, values: dict[str, Tensor]) -> Iterator[None]:
+    """Replace each persistent buffer by a copy: of its entry in `values`, if it has one.
+
+    A buffer that is not persistent is a cache, which the module may rebuild inside the context and
+    must then keep.
+    """
+    buffers = persistent_buffers(module)
+    copies: dict[Tensor, Tensor] = {}
+    for name, buffer in buffers.items():
+        if buffer not in copies and not is_lazy(buffer):
+            copies[buffer] = values.get(name, buffer).detach().to(buffer, copy=True)
     with ExitStack() as stack:
         if reshard(module):
-            stack.callback(reshard, module)  # it would keep the weights that it gathered inside
+            # FSDP2 would otherwise keep the weights that it gathered inside.
+            stack.callback(reshard, module)
             stack.enter_context(module.register_state_dict_post_hook(_copy_shards))
         try:
             for name, buffer in buffers.items():
                 _set_buffer(module, name, copies.get(buffer, buffer))
             yield
         finally:
-            for name in dict(module.named_buffers(remove_duplicate=False)) | buffers:
+            for name in persistent_buffers(module) | buffers:
                 _set_buffer(module, name, buffers.get(name))
 
 

@@ -1,4 +1,4 @@
-"""Averages a batch's values by their index, with no wait for the device."""
+"""Averages a batch's values by their index, without waiting for the device."""
 
 from typing import NamedTuple
 

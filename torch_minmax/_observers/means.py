@@ -1,5 +1,6 @@
 """Running means of parameters and of buffers, and the weights with which values enter them."""
 
+import sys
 from dataclasses import dataclass
 
 import torch
@@ -7,21 +8,27 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .. import _checks as checks
-from .._interop.sharding import are_ordinary, local
+from .._interop.sharding import are_plain_tensors, local
 from .._kernels.vector import Blocks, Vector
 from .._tensors import wide_copy, working_dtype
+
+# Older pickles look for these classes under this name.
+sys.modules["torch_minmax._engine.means"] = sys.modules[__name__]
 
 
 @dataclass
 class Mean:
     value: Tensor
-    # The sum of all weights in units of the newest, which cannot overflow. With `power`, a count.
+    # The sum of all weights, divided by the newest so that it cannot overflow. With `power`, it is
+    # the number of values.
     mass: float
 
 
 @dataclass(frozen=True)
 class Weights:
-    """Exponential ones, ones whose horizon grows with the run, or with neither a theorem's."""
+    """The weighting of an average: exponential (`decay`), polynomial (`power`), or the
+    theorem's.
+    """
 
     decay: float | None
     power: float | None
@@ -38,7 +45,7 @@ class Weights:
         )
 
     def admit(self, means: list[Mean], theorems_decay: float) -> float:
-        """Add a value's mass to means that have one mass, and return its weight."""
+        """Add one value's weight to means of equal mass, and return its share of the new total."""
         if self.power is None:
             mass = 1 + (theorems_decay if self.decay is None else self.decay) * means[0].mass
             weight = 1 / mass
@@ -51,7 +58,7 @@ class Weights:
 
 
 class Means:
-    """The means of some tensors. Each is kept in the working dtype, on its tensor's device."""
+    """The running means of some tensors, each in the working dtype and on its tensor's device."""
 
     def __init__(self) -> None:
         self._blocks = Blocks()
@@ -60,7 +67,7 @@ class Means:
         self, means: list[Mean], tensors: list[Tensor], weights: Weights, theorems_decay: float
     ) -> None:
         values = [mean.value for mean in means]
-        if not are_ordinary(tensors):
+        if not are_plain_tensors(tensors):
             values, tensors = list(map(local, values)), list(map(local, tensors))
         for rows, (old, new) in self._blocks(values, tensors, labels=[m.mass for m in means]):
             weight = weights.admit([means[row] for row in rows], theorems_decay)
@@ -75,17 +82,21 @@ class ParameterMeans(Means):
         super().__init__()
         self.means = means
 
-    def include(self, params: list[Tensor], weights: Weights, theorems_decay: float) -> None:
-        known = [param for param in params if param in self.means]
-        self._include([self.means[param] for param in known], known, weights, theorems_decay)
-        if len(known) < len(params):
-            for param in params:
+    def include(
+        self, values: dict[Tensor, Tensor], weights: Weights, theorems_decay: float
+    ) -> None:
+        """Add a value for each parameter to its mean."""
+        known = [param for param in values if param in self.means]
+        means = [self.means[param] for param in known]
+        self._include(means, [values[param] for param in known], weights, theorems_decay)
+        if len(known) < len(values):
+            for param, value in values.items():
                 if param not in self.means and not is_lazy(param):
-                    self.means[param] = Mean(wide_copy(param), 1.0)
+                    self.means[param] = Mean(wide_copy(value), 1.0)
 
 
 class BufferMeans(Means):
-    """A buffer that has changed its shape, as a cache does, starts its mean anew."""
+    """The running means of a module's buffers. A buffer that changes its shape starts anew."""
 
     def __init__(self, means: dict[str, Mean]) -> None:
         super().__init__()
@@ -94,6 +105,11 @@ class BufferMeans(Means):
     def fitting(self, buffers: dict[str, Tensor]) -> dict[str, Mean]:
         found = ((name, self.means.get(name), buffer) for name, buffer in buffers.items())
         return {name: mean for name, mean, b in found if mean and mean.value.shape == b.shape}
+
+    def averages(self, buffers: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Return the values that an averaged model should have for these buffers."""
+        means = self.fitting(buffers)
+        return {name: _usable_mean(name, means[name].value, buffers[name]) for name in means}
 
     def include(self, buffers: dict[str, Tensor], weights: Weights, theorems_decay: float) -> None:
         known = self.fitting(buffers)
@@ -105,15 +121,31 @@ class BufferMeans(Means):
         self._include(list(known.values()), [buffers[n] for n in known], weights, theorems_decay)
 
     def _mix(self, old: Vector, new: Vector, weight: float) -> None:
-        """A mask may hold infinities, which have no mean."""
+        """Interpolate, but take the new value wherever the result is not finite, as in a mask."""
         before, now = (torch.cat([tensor.reshape(-1) for tensor in side]) for side in (old, new))
         mixed = before.lerp_(now, weight)
         parts = torch.where(mixed.isfinite(), mixed, now).split([t.numel() for t in old])
         old.assign([part.view(tensor.shape) for part, tensor in zip(parts, old, strict=True)])
 
 
+def _usable_mean(name: str, mean: Tensor, buffer: Tensor) -> Tensor:
+    """Return the mean of a buffer, corrected for the two kinds of buffer that are no statistic.
+
+    A mask of zeros and ones, as in pruning, keeps its present value. A singular vector of
+    spectral normalisation is scaled back to unit length.
+    """
+    mean = fitted(mean, buffer)
+    if "running_" in name:
+        return mean
+    if name.endswith(("_u", "_v")) and buffer.dim() == 1:
+        is_unit = (buffer.to(mean).norm() - 1).abs() < 8 * torch.finfo(buffer.dtype).eps
+        return torch.where(is_unit, torch.nn.functional.normalize(mean, dim=0), mean)
+    is_mask = ((buffer == 0) | (buffer == 1) | buffer.isinf()).all()
+    return torch.where(is_mask, buffer.to(mean), mean)
+
+
 def fitted(copy: Tensor, tensor: Tensor) -> Tensor:
-    """A wide copy of `tensor`, cast and moved as that may have been since."""
+    """Cast and move a copy of `tensor` to that tensor's present working dtype and device."""
     dtype = working_dtype(tensor.dtype)
     if copy.dtype == dtype and copy.device == tensor.device:
         return copy

@@ -1,4 +1,4 @@
-"""The field F and the residual, read from any optimizer's groups. For diagnostics, not steps."""
+"""Reads the field F and the natural residual from any optimizer's groups, for diagnostics."""
 
 from collections.abc import Iterator
 
@@ -8,15 +8,15 @@ from torch.optim import Optimizer
 
 from .._checks import apply_prox
 from .._interop.scaler import remaining_scale
-from .._interop.sharding import norm, whole
+from .._interop.sharding import full_tensor, norm
 from .._tensors import wide_copy
 from .._types import Group
 from ..prox import EntropicSimplex, Simplex
-from .companion import description_of
+from .base import description_of
 
 
 def field_of(optimizer: Optimizer, group: Group) -> Iterator[tuple[Tensor, Tensor]]:
-    """Pairs of a parameter that has a gradient and a new tensor with its part of F."""
+    """Yield each parameter that has a gradient, with a new tensor that holds its part of F."""
     for param in group["params"]:
         if param.grad is not None:
             field = wide_copy(
@@ -34,11 +34,12 @@ def field_of(optimizer: Optimizer, group: Group) -> Iterator[tuple[Tensor, Tenso
 def residual_of(
     optimizer: Optimizer, group: Group, pairs: list[tuple[Tensor, Tensor]], step: float
 ) -> float:
-    """‖z − prox(z − step·F, step)‖ over the `pairs` that `field_of` gave for one group."""
+    """Return ‖z − prox(z − step·F, step)‖ for the `pairs` that `field_of` gave for one group."""
     prox = description_of(optimizer).prox(group)
     if prox is None:
         return step * norm(field for _, field in pairs)
-    if isinstance(prox, EntropicSimplex):  # its own step vanishes at every vertex, solution or not
+    # The entropic step is zero at every vertex, whether or not that is a solution.
+    if isinstance(prox, EntropicSimplex):
         prox = Simplex(prox.dim)
-    points = ((whole(param.detach()), whole(field)) for param, field in pairs)
+    points = ((full_tensor(param.detach()), full_tensor(field)) for param, field in pairs)
     return norm(z - apply_prox(prox, (z - step * field).to(z.dtype), step) for z, field in points)

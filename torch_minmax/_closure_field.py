@@ -1,4 +1,4 @@
-"""An optimizer's groups and a closure, seen as a field on one flat vector."""
+"""Presents parameter groups and a closure as one function F(z) of a flat vector."""
 
 import math
 from collections.abc import Callable
@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._interop.sharding import in_process_group, placed_like, whole, write
-from .._tensors import flatten, length, unflatten
-from .._types import Group
+from ._interop.sharding import full_tensor, in_process_group, placed_like, write
+from ._tensors import flatten, length, unflatten
+from ._types import Group
 
 
 def _is_finite(loss: Tensor | float) -> bool:
@@ -19,11 +19,14 @@ def _is_finite(loss: Tensor | float) -> bool:
 
 
 class ClosureField:
-    """Frozen parameters are left out. Under FSDP2 every rank holds the whole vector."""
+    """Evaluates the field F, which is the gradient with the maximising groups' part negated.
+
+    Frozen parameters are left out. Under FSDP2 every rank holds the whole vector.
+    """
 
     def __init__(self, groups: list[Group], call: Callable[[], Any]) -> None:
-        members = ((g, [p for p in g["params"] if p.requires_grad]) for g in groups)
-        self.players = [(group, params) for group, params in members if params]
+        trainable = ((g, [p for p in g["params"] if p.requires_grad]) for g in groups)
+        self.players = [(group, params) for group, params in trainable if params]
         self.owners = [(group, param) for group, params in self.players for param in params]
         self.params = [param for _, param in self.owners]
         self.sizes = [sum(param.numel() for param in params) for _, params in self.players]
@@ -37,7 +40,7 @@ class ClosureField:
         self.eps = max(torch.finfo(param.dtype).eps for param in self.params)
 
     def read(self) -> Tensor:
-        return flatten([whole(param) for param in self.params])
+        return flatten([full_tensor(param) for param in self.params])
 
     def show(self, z: Tensor, field: Tensor) -> None:
         """Put a point into the parameters, and its gradient into `.grad`."""
@@ -55,6 +58,7 @@ class ClosureField:
         torch.clear_autocast_cache()
 
     def evaluate(self, z: Tensor) -> Tensor | None:
+        """Return F(z), or None if z, the loss or the gradient is not finite."""
         if not math.isfinite(length(z)):
             return None
         self.write(z)
@@ -63,8 +67,8 @@ class ClosureField:
         loss = self._call()
         self.evaluations += 1
         # Under DDP each rank has its own loss, and all must decide alike.
-        judged = isinstance(loss, Tensor | float) and not in_process_group()
-        field = None if judged and not _is_finite(loss) else self._field()
+        trusts_loss = isinstance(loss, Tensor | float) and not in_process_group()
+        field = None if trusts_loss and not _is_finite(loss) else self._field()
         if field is None or not math.isfinite(length(field)):
             return None
         self._evaluated = z
@@ -75,6 +79,8 @@ class ClosureField:
             raise RuntimeError("the closure left no gradient; it must call backward()")
         parts = []
         for group, param in self.owners:
-            part = whole(torch.zeros_like(param) if param.grad is None else param.grad).to_dense()
+            part = full_tensor(
+                torch.zeros_like(param) if param.grad is None else param.grad
+            ).to_dense()
             parts.append(-part if group["maximize"] else part)
         return flatten(parts)

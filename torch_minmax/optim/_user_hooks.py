@@ -6,17 +6,17 @@ from typing import Any
 from torch import Tensor
 
 from .. import _checks as checks
-from .._interop.sharding import whole, write
+from .._interop.sharding import full_tensor, write
 from .._types import Group
 
 
 def copies(params: list[Tensor]) -> list[Tensor]:
-    """Whole copies, which a hook is free to overwrite."""
-    return [whole(param.detach()).clone() for param in params]
+    """Return unsharded copies of the parameters, which a hook is free to overwrite."""
+    return [full_tensor(param.detach()).clone() for param in params]
 
 
 def replace(params: list[Tensor], hook: Callable[[list[Tensor]], Any], name: str) -> None:
-    """Set `params` to what `hook` makes of them. If it fails, they are as they were."""
+    """Set `params` to `hook(params)`. If the hook raises, they are unchanged."""
     points = checks.returned_points(name, hook(copies(params)), params)
     for param, point in zip(params, points, strict=True):
         write(param, point)
@@ -28,7 +28,7 @@ def constrain(
     hook: Callable[[list[Tensor]], Any],
     name: str,
 ) -> None:
-    """`replace`, on the values that `points` holds for `params`."""
+    """Apply `hook` to the values that `points` holds for `params`, and store the results there."""
     values = [points[param].to(param.dtype, copy=True) for param in params]
     replace(values, hook, name)
     for param, value in zip(params, values, strict=True):

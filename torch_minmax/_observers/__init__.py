@@ -1,0 +1,1 @@
+"""What averages, monitors and Lookahead share: following an optimizer and reading its state."""
