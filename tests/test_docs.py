@@ -2,10 +2,12 @@
 
 import inspect
 import re
+from unittest import mock
 
 import pytest
 import torch
 from accelerate.state import AcceleratorState
+from torch.nn.functional import softplus
 
 import torch_minmax as tm
 from cases import assert_near
@@ -25,6 +27,37 @@ def test_a_recipe_trains_both_players(heading):
     for player in "generator", "discriminator":
         weights = torch.nn.utils.parameters_to_vector(names[player].parameters())
         assert weights.isfinite().all() and not torch.equal(weights, names["start"][player])
+
+
+def test_the_trainer_recipe_follows_a_plain_loop():
+    """The loop gets the Trainer's batches and noise, and repeats its clipping and its schedule."""
+    calls, forward = [], torch.nn.Sequential.forward
+
+    def recording(module, inputs):
+        calls.append(inputs.detach().clone())
+        return forward(module, inputs)
+
+    with mock.patch.object(torch.nn.Sequential, "forward", recording):
+        trained = recipe("Hugging Face's Trainer")
+    AcceleratorState._reset_state(reset_partial_state=True)
+    generator, discriminator = (recipe("Recipes")[name] for name in ("generator", "discriminator"))
+    groups = trained["players"](generator, discriminator)
+    groups[1]["maximize"] = True
+    optimizer = tm.ExtraAdam(groups, lr=1e-3)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / 6)
+    for noise, real in zip(calls[0::3], calls[1::3], strict=True):
+        optimizer.zero_grad()
+        fake = generator(noise)
+        (-softplus(-discriminator(real)).mean() - softplus(discriminator(fake)).mean()).backward()
+        torch.nn.utils.clip_grad_norm_([*generator.parameters(), *discriminator.parameters()], 1.0)
+        optimizer.step()
+        schedule.step()
+    assert len(calls) == 18
+    # A bias before BatchNorm has a gradient of pure rounding error, which Adam's scaling inflates.
+    for name, player in ("generator", generator), ("discriminator", discriminator):
+        assert_near(
+            [trained[name][i].weight for i in (0, 3)], [player[i].weight for i in (0, 3)], 1e-5
+        )
 
 
 def test_the_readme_example_reaches_the_saddle_point():
@@ -56,8 +89,12 @@ def test_the_reference_names_every_public_function_and_argument():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 def test_the_contributors_example_is_the_tested_file_and_follows_its_formula():

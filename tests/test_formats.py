@@ -36,7 +36,7 @@ def as_released():
 
 
 @over(STORED)
-def test_optimizers_and_companions(version_1, case):
+def test_states_of_format_1_resume_with_their_companions(version_1, case):
     """Each was saved after 5 stages."""
     with as_released():
         unbroken = Accompanied(case).run(5)
@@ -46,7 +46,7 @@ def test_optimizers_and_companions(version_1, case):
     assert_near(resumed.points(), unbroken.points())
 
 
-def test_auto_extragradient(version_1):
+def test_auto_extragradient_resumes_from_format_1(version_1):
     resumed = Auto()
     resumed.load_state_dict(version_1["auto"][0])
     resumed.opt.load_state_dict(version_1["auto"][1])
@@ -148,7 +148,7 @@ def test_a_pickled_auto_extragradient(pickles):
     assert_near(resumed.run(5).parameters(), Auto().run(14).parameters())
 
 
-def test_its_old_module_is_found_before_anything_is_imported():
+def test_a_pickle_finds_auto_extragradient_under_its_old_module_name():
     name = b"ctorch_minmax.optim._auto.optimizer\nAutoExtraGradient\n."
     program = f"import pickle; assert pickle.loads({name!r}).__name__ == 'AutoExtraGradient'"
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)

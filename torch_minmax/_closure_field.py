@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._interop.sharding import full_tensor, in_process_group, placed_like, write
-from ._tensors import flatten, length, unflatten
+from ._tensors import flatten, unflatten, vector_norm
 from ._types import Group
 
 
@@ -59,7 +59,7 @@ class ClosureField:
 
     def evaluate(self, z: Tensor) -> Tensor | None:
         """Return F(z), or None if z, the loss or the gradient is not finite."""
-        if not math.isfinite(length(z)):
+        if not math.isfinite(vector_norm(z)):
             return None
         self.write(z)
         for param in self.params:
@@ -69,7 +69,7 @@ class ClosureField:
         # Under DDP each rank has its own loss, and all must decide alike.
         trusts_loss = isinstance(loss, Tensor | float) and not in_process_group()
         field = None if trusts_loss and not _is_finite(loss) else self._field()
-        if field is None or not math.isfinite(length(field)):
+        if field is None or not math.isfinite(vector_norm(field)):
             return None
         self._evaluated = z
         return field

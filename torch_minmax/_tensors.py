@@ -56,7 +56,7 @@ def unflatten(vector: Tensor, like: list[Tensor]) -> list[Tensor]:
     return [part.view(tensor.shape) for part, tensor in zip(parts, like, strict=True)]
 
 
-def length(tensor: Tensor) -> float:
+def vector_norm(tensor: Tensor) -> float:
     """Return the Euclidean norm, also where squaring the entries would overflow or underflow."""
     if tensor.requires_grad or tensor.itemsize < 4:
         tensor = tensor.detach().to(working_dtype(tensor.dtype))
@@ -69,4 +69,4 @@ def length(tensor: Tensor) -> float:
 
 def norm(tensors: Iterable[Tensor]) -> float:
     """Return the Euclidean norm of all the tensors together."""
-    return math.hypot(*map(length, tensors))
+    return math.hypot(*map(vector_norm, tensors))

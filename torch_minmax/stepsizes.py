@@ -12,7 +12,7 @@ import torch
 from . import _checks as checks
 from ._checks import tensors_of
 from ._closure_field import ClosureField
-from ._tensors import length
+from ._tensors import vector_norm
 from ._types import Closure, Player
 
 __all__ = [
@@ -100,7 +100,7 @@ def estimate_lipschitz(closure: Closure, params: Player, *, iterations: int = 30
     group = {"params": tensors_of(params, "params"), "maximize": False}
     problem = ClosureField([group], torch.enable_grad()(closure))
     z, gradients = problem.read(), [param.grad for param in problem.params]
-    radius = problem.eps ** (1 / 3) * max(length(z), 1.0)
+    radius = problem.eps ** (1 / 3) * max(vector_norm(z), 1.0)
     noise = torch.randn(
         len(z), generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu"
     )
@@ -108,12 +108,12 @@ def estimate_lipschitz(closure: Closure, params: Player, *, iterations: int = 30
     try:
         here = problem.evaluate(z)
         for _ in range(iterations):
-            there = problem.evaluate(z + direction * (radius / length(direction)))
+            there = problem.evaluate(z + direction * (radius / vector_norm(direction)))
             if here is None or there is None:
                 raise FloatingPointError("the closure is not finite near params; move them inside")
             direction = there - here
-            estimate = max(estimate, length(direction) / radius)
-            if not length(direction):
+            estimate = max(estimate, vector_norm(direction) / radius)
+            if not vector_norm(direction):
                 break
     finally:
         problem.write(z)

@@ -79,7 +79,7 @@ def test_a_companion_refuses_a_foreign_state(index):
         (lambda opt: metrics.duality_gap(torch.ones(2, 3), torch.ones(3), torch.ones(2)), "row"),
     ],
 )
-def test_bad_arguments(make, name):
+def test_bad_arguments_are_refused_by_name(make, name):
     with pytest.raises((TypeError, ValueError), match=name):
         make(Game(PLAIN[0]).opt)
 

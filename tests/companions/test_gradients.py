@@ -96,7 +96,7 @@ def test_compiled_players_that_reuse_their_activations(backend):
         assert_near(*own_gradients(players[0], critic, players, rows))
 
 
-def test_activation_checkpoints():
+def test_backward_through_activation_checkpoints_is_right_or_refused():
     players = two_players()
     modern = [partial(checkpoint, player, use_reentrant=False) for player in players]
     assert_near(*own_gradients(*modern, players, 4))

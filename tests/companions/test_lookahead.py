@@ -79,7 +79,7 @@ def sphere(z, step):
 
 @pytest.mark.parametrize("method", [tm.ExtraGradient, tm.OptimisticAdam, tm.ClairvoyantEG])
 @pytest.mark.parametrize("operator", [prox.Box(0.1, 0.2), prox.Simplex(), sphere])
-def test_it_leaves_parameters_in_their_sets(method, operator):
+def test_lookahead_leaves_parameters_in_their_sets(method, operator):
     game = Game(Case(method, {"prox": operator}))
     lookahead = tm.Lookahead(game.opt, 1)
     for _ in range(3):
@@ -88,7 +88,7 @@ def test_it_leaves_parameters_in_their_sets(method, operator):
         assert_near(game.points(), [operator(point, 1.0) for point in game.points()])
 
 
-def test_it_keeps_the_constraints_inside_a_hook():
+def test_lookahead_keeps_the_constraints_of_a_coupling_prox_or_resolvent():
     hook = prox.linearized(lambda xs, ys: (xs[0] * ys[0]).sum(), prox.NonNegative())
     game = Game(Case(tm.OGAProx, {"coupling_prox": hook}))
     lookahead = tm.Lookahead(game.opt, 1)
@@ -97,7 +97,7 @@ def test_it_keeps_the_constraints_inside_a_hook():
     assert game.x.min() == 0
 
 
-def test_it_applies_no_penalty():
+def test_lookahead_applies_no_penalty():
     game = Game(PLAIN[2], prox=prox.L1(1.0))
     start, lookahead = game.points(), tm.Lookahead(game.opt, 1)
     fast = game.run(1).points()

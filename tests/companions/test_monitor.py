@@ -22,7 +22,7 @@ from cases import (
 
 @over(FOLLOWED)
 @pytest.mark.parametrize("with_closure", [False, True])
-def test_monitor_values(case, with_closure):
+def test_the_monitor_logs_the_values_of_a_numpy_reference(case, with_closure):
     game, twin, writer = Game(case), Game(case), Writer()
     game.opt.param_groups[1]["name"] = "critic"
     tm.ConvergenceMonitor(game.opt, writer, every=3)

@@ -31,7 +31,7 @@ GEOMETRIES = {
 
 @pytest.mark.parametrize("batch", [None, 3, 9])
 @pytest.mark.parametrize("name", GEOMETRIES)
-def test_the_rule(name, batch, device):
+def test_multipliers_follow_a_reference_of_their_formula(name, batch, device):
     operator, move, start, separable = GEOMETRIES[name]
     ours = Multipliers(5, 0.3, optimism=2.5, prox=operator).double().to(device)
     ours.reset_parameters()
@@ -55,7 +55,7 @@ def test_the_rule(name, batch, device):
         assert_near([term, given.grad], [weights @ violations, weights])
 
 
-def test_it_is_coopers_pi_controller_where_nothing_is_projected():
+def test_multipliers_match_coopers_pi_controller_without_a_prox():
     from cooper.optim import nuPI, nuPIInitType
 
     ours, theirs = Multipliers(3, 0.1, prox=None).double(), torch.zeros(3).double()
@@ -70,7 +70,7 @@ def test_it_is_coopers_pi_controller_where_nothing_is_projected():
     "name, rate, model_rate",
     [("a limit", 0.5, 0.5), ("each row", 0.03, 0.02), ("the worst group", 0.2, 0.5)],
 )
-def test_it_reaches_scipys_optimum(name, rate, model_rate):
+def test_training_with_multipliers_reaches_scipys_optimum(name, rate, model_rate):
     task = tasks.TASKS[name]()
     w = torch.zeros(task.weights, dtype=torch.float64, requires_grad=True)
     step = contenders.multipliers(task, w, None, torch.optim.SGD([w], model_rate), rate, 10)
@@ -97,7 +97,7 @@ def test_a_later_format_is_refused():
 
 
 @pytest.mark.parametrize("name", PROXES)
-def test_what_moves_nothing(name):
+def test_non_finite_violations_no_grad_and_eval_mode_move_no_multiplier(name):
     multipliers, index = Constrained(name).run(range(2)).multipliers, torch.tensor([0, 1])
     before = copy.deepcopy(multipliers.state_dict())
     for bad in math.nan, math.inf, -math.inf:
@@ -172,7 +172,7 @@ def test_activation_checkpointing_never_moves_it_twice(reentrant):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_in_lightning():
+def test_multipliers_in_lightning_follow_the_plain_loop():
     class Module(lightning.LightningModule):
         def configure_optimizers(self):
             return torch.optim.SGD(self.parameters(), 0.1)
@@ -188,7 +188,7 @@ def test_in_lightning():
 
 @pytest.mark.parametrize("batch", [3, 50])
 @pytest.mark.parametrize("name", PROXES)
-def test_it_reads_nothing_from_the_device(name, batch):
+def test_multipliers_read_nothing_from_the_device(name, batch):
     """A fake tensor has no value to read."""
     multipliers = Multipliers(10, prox=PROXES[name])
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
@@ -230,6 +230,6 @@ def test_bad_calls_change_nothing(arguments, message):
         ("prox", nn.ReLU()),
     ],
 )
-def test_bad_arguments(name, value):
+def test_bad_arguments_are_refused_by_name(name, value):
     with pytest.raises((TypeError, ValueError), match=name):
         Multipliers(**{"size": 3, name: value})

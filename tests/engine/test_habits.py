@@ -70,7 +70,7 @@ def test_a_reset_with_the_state_alone_keeps_the_companions(case):
 
 
 @over([*EACH, AUTO])
-def test_sparse_gradients(case):
+def test_sparse_gradients_take_the_dense_steps(case):
     game = Game(case)
 
     def closure():
@@ -83,7 +83,7 @@ def test_sparse_gradients(case):
 
 
 @over(PLAIN[:4])
-def test_keys_and_state_of_the_users_own(case):
+def test_a_checkpoint_keeps_keys_and_state_that_the_user_added(case):
     game = Game(case)
     game.opt = case.method([{"params": [game.x], "dim": "width", "history": [1.0]}], lr=0.1)
     game.run(2).opt.state[game.x].update(visits=3, scale=torch.ones(1))

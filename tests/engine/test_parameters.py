@@ -135,7 +135,7 @@ def test_views_that_lie_among_each_other_share_nothing(case):
 
 
 @over([*PLAIN, Case(tm.ClairvoyantEG, {"tol": 0.1})])
-def test_lazy_layers(case):
+def test_lazy_layers_are_stepped_once_they_have_a_shape(case):
     def run(lazy):
         torch.manual_seed(0)
         layer, unused = nn.LazyLinear(2) if lazy else nn.Linear(3, 2), nn.LazyLinear(1)

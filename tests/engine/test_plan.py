@@ -64,7 +64,7 @@ CHANGES = {
 @over(SETTLED)
 @pytest.mark.parametrize("stages", [8, 9])
 @pytest.mark.parametrize("change", CHANGES)
-def test_it_does_what_an_optimizer_without_a_plan_does(case, stages, change):
+def test_a_cached_plan_gives_the_same_steps_as_a_new_one_after_any_change(case, stages, change):
     settled, fresh = Game(case).run(stages), Game(case).run(stages)
     for game in settled, fresh:
         CHANGES[change](game)
@@ -75,7 +75,7 @@ def test_it_does_what_an_optimizer_without_a_plan_does(case, stages, change):
 
 @over(SETTLED)
 @pytest.mark.parametrize("fault", ["resized", "state resized", "tied", "nan"])
-def test_its_refusals_stay(case, fault):
+def test_a_cached_plan_still_refuses_bad_tensors(case, fault):
     game = Game(case).run(8)
     game.closure()
     if fault == "resized":
@@ -96,7 +96,7 @@ def test_its_refusals_stay(case, fault):
 
 
 @over(SETTLED)
-def test_it_keeps_no_gradient_alive_and_makes_older_graphs_stale(case):
+def test_a_step_keeps_no_gradient_alive_and_makes_older_graphs_stale(case):
     game = Game(case).run(8)
     stale = (game.x * game.x).sum()
     gradient = weakref.ref(game.run(1).x.grad)
@@ -137,7 +137,7 @@ def test_steps_are_the_same_without_torchs_private_names(case, operator_table, m
 
 
 @over(PLAIN[:4])
-def test_channels_last_in_pieces(case, monkeypatch):
+def test_a_channels_last_tensor_that_is_split_into_blocks_takes_the_same_steps(case, monkeypatch):
     monkeypatch.setattr("torch_minmax._kernels.layout.CPU_BLOCK_BYTES", 50 * 8)
     draws = torch.randn(5, 2, 3, 4, 5, dtype=torch.float64)
     results = []

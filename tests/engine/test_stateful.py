@@ -128,7 +128,7 @@ class Loop(RuleBasedStateMachine):
 
 @pytest.mark.filterwarnings("ignore:.*at only some stages")
 @over(WITH_REFERENCE)
-def test_any_interleaving(case):
+def test_any_pattern_of_missing_gradients_follows_the_reference(case):
     limits = settings(
         max_examples=10,
         stateful_step_count=30,

@@ -124,7 +124,7 @@ def test_training_goes_on_without_the_pretrained_weights(photos, tmp_path, monke
     assert json.loads((tmp_path / "metrics.json").read_text())["distance"] > 0
 
 
-def test_outputs(flags, tmp_path):
+def test_a_run_writes_scores_samples_charts_and_a_generator(flags, tmp_path):
     quick_main(flags("run", "--evaluations 200"))
     scores = json.loads((tmp_path / "run/metrics.json").read_text())
     assert 0 < scores["frechet"] != scores["frechet_last"] and scores["evaluations"] == 200

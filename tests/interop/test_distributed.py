@@ -31,7 +31,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", two_ranks.SCENARIOS)
-def test_on_two_ranks(folder, name):
+def test_two_ranks_follow_the_single_process_loop(folder, name):
     for rank in "01":
         outcome = json.loads((folder / f"{rank}.json").read_text()).get(name, "never reached")
         assert outcome == "passed", outcome

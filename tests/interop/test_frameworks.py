@@ -82,7 +82,7 @@ def plain(case, stages, clip=None):
 
 @over(EACH)
 @pytest.mark.parametrize("clip", [None, 0.5])
-def test_lightning_automatic(case, clip):
+def test_lightnings_automatic_mode_follows_the_plain_loop(case, clip):
     module = Players(case)
     fit(module, 4, gradient_clip_val=clip)
     assert_near([module.x, module.y], plain(case, 4 * case.stages, clip), 1e-6)
@@ -167,7 +167,7 @@ def accelerator():
 @over(EACH)
 @pytest.mark.parametrize("scaled", [False, True])
 @pytest.mark.parametrize("with_closure", [False, True])
-def test_accelerate(case, accelerator, scaled, with_closure, tmp_path):
+def test_accelerate_follows_the_plain_loop(case, accelerator, scaled, with_closure, tmp_path):
     if scaled:  # Accelerate makes its own scaler only for a GPU
         accelerator.scaler = torch.amp.GradScaler("cpu", 2.0**8)
         accelerator.scaler.scale(torch.ones(1))

@@ -40,7 +40,7 @@ SCHEDULERS = {
 @over(EACH)
 @pytest.mark.parametrize("name", SCHEDULERS)
 @pytest.mark.parametrize("rate", [float, partial(torch.tensor, dtype=torch.float64)])
-def test_stock_schedulers(case, name, rate):
+def test_stock_schedulers_set_the_rate(case, name, rate):
     """The run equals one whose settings are written by hand, and the reference if there is one."""
     game, by_hand = Game(case, lr=rate(0.1)), Game(case)
     reference = case.reference(game.x, game.y) if case in PLAIN else None

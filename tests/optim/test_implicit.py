@@ -143,7 +143,7 @@ def test_a_gradient_of_nan_is_not_hidden_and_leaves_no_trace(case):
         (tm.AutoExtraGradient, {"history": None}, "history"),
     ],
 )
-def test_bad_settings(method, settings, message):
+def test_bad_settings_are_refused_by_name(method, settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         method([torch.ones(2) / 2], **settings)
 

@@ -77,7 +77,7 @@ def follow(game, iterate, iterations=12):
 
 @over(WITH_REFERENCE)
 @pytest.mark.parametrize("style", STYLES)
-def test_follows_the_reference(case, style, device):
+def test_each_method_follows_its_numpy_reference(case, style, device):
     follow(Game(case, device=device), style)
 
 
@@ -89,7 +89,7 @@ def test_blocks_smaller_than_a_tensor(case, monkeypatch):
 
 @over(WITH_REFERENCE)
 @pytest.mark.parametrize("layout", ["transposed", "strided", "gradient differs"])
-def test_memory_layouts(case, layout, device):
+def test_any_memory_layout_takes_the_same_steps(case, layout, device):
     game = Game(case, device=device)
     if layout == "transposed":
         game.x.data = game.x.data.T.contiguous().T

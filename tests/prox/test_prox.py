@@ -132,7 +132,7 @@ def test_box_hyperplane_along_a_dim(dim):
     assert_near(batched.unbind(1 - dim), alone, 1e-14)
 
 
-def test_long_vectors():
+def test_projections_of_long_vectors_are_right():
     z, signs = 3 * torch.randn(20_000, dtype=torch.float64), torch.randn(20_000).sign().double()
     u = prox.BoxHyperplane(0, 1, signs, 7.0)(z, 1.0)
     shift = ((z - u) * signs)[(u > 0) & (u < 1)].mean()  # the multiplier, by the KKT conditions
@@ -200,7 +200,7 @@ def test_an_empty_set_is_refused(make):
         (lambda: prox.affine_resolvent(torch.ones(2, 3)), "square"),
     ],
 )
-def test_bad_arguments(call, message):
+def test_bad_arguments_are_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call()
 

@@ -6,7 +6,7 @@ from gan_parts.recipe import Recipe
 from support.gans import search
 
 
-def test_the_climb_ends_inside_the_grid():
+def test_the_search_for_the_best_rate_ends_inside_its_grid():
     def score(recipe):
         return math.log(recipe.lr / 0.032) ** 2 + math.log(recipe.lr * recipe.lr_ratio / 5e-4) ** 2
 

@@ -13,7 +13,7 @@ from support.convergence import rescaled
 from support.convergence.problems import RAW_FAMILIES
 from torch_minmax import prox
 from torch_minmax.solver import _newton
-from torch_minmax.solver._slope import slope_of
+from torch_minmax.solver._prox_jacobian import prox_jacobian
 
 POSITIVE = prox.NonNegative()
 
@@ -37,7 +37,7 @@ def test_bounded_least_squares_on_correlated_columns(box, device):
     assert_near([result.x], [lsq_linear(A.cpu(), b.cpu(), (-1, 1), "bvls", tol=1e-14).x], 1e-4)
 
 
-def test_only_a_slow_and_small_problem_buys_a_jacobian(monkeypatch):
+def test_only_a_slow_and_small_problem_builds_a_jacobian(monkeypatch):
     bought, jacobian = [], _newton.jacobian
     monkeypatch.setattr(_newton, "jacobian", lambda *a: bought.append(1) or jacobian(*a))
 
@@ -83,14 +83,19 @@ def spread_lp(seed):
 
 
 @pytest.mark.parametrize("dtype, error", [(torch.float64, 1e-6), (torch.float32, 1e-3)])
-@pytest.mark.parametrize("seed", range(6))
-def test_an_lp_with_spread_coefficients_is_never_blamed(seed, dtype, error):
-    c, A, b, cost = (torch.tensor(part, dtype=dtype) for part in spread_lp(seed))
-    result = tm.solve(
-        lambda x, y: c @ x + y @ (A @ x - b), 0 * c, 0 * b, POSITIVE, POSITIVE, None, 800
-    )
-    assert result.converged or (dtype, result.reason) == (torch.float32, "max_evaluations")
-    assert not result.converged or abs(c @ result.x / cost - 1) < error
+def test_lps_with_spread_coefficients_are_solved_and_never_called_infeasible(dtype, error):
+    solved = 0
+    for seed in range(6):
+        c, A, b, cost = (torch.tensor(part, dtype=dtype) for part in spread_lp(seed))
+
+        def lagrangian(x, y, c=c, A=A, b=b):
+            return c @ x + y @ (A @ x - b)
+
+        result = tm.solve(lagrangian, 0 * c, 0 * b, POSITIVE, POSITIVE, None, 800)
+        assert result.reason in ("converged", "max_evaluations")
+        assert not result.converged or abs(c @ result.x / cost - 1) < error
+        solved += result.converged
+    assert solved >= (6 if dtype == torch.float64 else 3)
 
 
 def test_programs_in_random_units_are_solved_or_shown_to_have_no_solution():
@@ -136,8 +141,17 @@ def test_a_solution_is_recognised_where_all_terms_of_a_row_vanish(constant):
     ],
     ids=repr,
 )
-def test_the_slope_of_a_prox_predicts_its_change(operator, dims):
+def test_the_jacobian_of_a_prox_predicts_its_change(operator, dims):
     point, move = randn(3, 4), 1e-6 * randn(3, 4, seed=2)
-    slope = slope_of(operator, point, 1.0, dims)
+    slope = prox_jacobian(operator, point, 1.0, dims)
     change = (operator(point + move, 1.0) - operator(point, 1.0)).flatten()
     assert_near([(slope if slope.dim() == 2 else slope.diag()) @ move.flatten()], [change], 1e-10)
+
+
+def test_the_jacobian_of_a_prox_that_works_in_place_outside_autograd():
+    @torch.no_grad()
+    def clamp(point, step):
+        return point.clamp_(min=0)
+
+    found = prox_jacobian(clamp, torch.tensor([-1.0, 2.0], dtype=torch.float64), 1.0, None)
+    torch.testing.assert_close(found, torch.tensor([0.0, 1.0]).double().diag())

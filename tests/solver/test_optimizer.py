@@ -24,7 +24,7 @@ def test_resuming_after_any_step_is_bit_exact():
     assert_identical(copy.deepcopy(resumed).run(9).snapshot(), unbroken.run(9).snapshot())
 
 
-def test_distributed_checkpoint(tmp_path):
+def test_auto_extragradient_resumes_from_a_distributed_checkpoint(tmp_path):
     import torch.distributed.checkpoint as dcp
     from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
@@ -46,7 +46,7 @@ def test_a_closure_that_raises_changes_nothing():
         game.run(1), twin.run(1)
 
 
-def test_it_leaves_the_gradient_and_goes_on_from_a_point_that_was_moved():
+def test_auto_extragradient_leaves_the_gradient_and_goes_on_from_a_moved_point():
     game = Auto()
     for _ in range(25):
         assert_near([game.run(1).x.grad, game.y.grad], [game.y @ A, A @ game.x - B])
@@ -54,7 +54,7 @@ def test_it_leaves_the_gradient_and_goes_on_from_a_point_that_was_moved():
     assert_identical(game.run(5).state_dict(), Auto().run(5).state_dict())
 
 
-def test_it_survives_steps_past_the_solution_and_feeds_the_companions():
+def test_auto_extragradient_steps_past_the_solution_and_notifies_companions():
     game, writer, calls = Auto(), Writer(), []
     tm.ConvergenceMonitor(game.opt, writer, every=100)
     for _ in range(600):
@@ -69,7 +69,7 @@ def test_state_is_linear_in_history_and_parameters():
     assert size <= (2 * 5 + 12) * 24
 
 
-def test_it_needs_a_closure():
+def test_auto_extragradient_needs_a_closure():
     game = Auto()
     game.closure()
     with pytest.raises(RuntimeError, match=r"step\(closure\)"):

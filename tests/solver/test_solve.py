@@ -122,7 +122,9 @@ def test_hopeless_problems_end_promptly_with_the_reason(objective, options, reas
     result = tm.solve(objective, ONES, ONES, **{"max_evaluations": 6000, **options})
     assert result.reason in reasons
     assert result.evaluations <= most
-    assert result.converged == (result.residual <= options.get("tol", 1e-8))
+    if result.converged:  # Then autograd must find the point stationary.
+        x, y = result.x.requires_grad_(), result.y.requires_grad_()
+        assert torch.cat(torch.autograd.grad(objective(x, y), [x, y])).norm() < 1e-100
     assert result.x.isfinite().all() and result.y.isfinite().all()
 
 
@@ -153,7 +155,7 @@ def test_progress_and_logging(capsys):
         ({"objective": lambda x, y: A.sum()}, "computed from"),
     ],
 )
-def test_bad_arguments(changes, message):
+def test_bad_arguments_are_refused_by_name(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tm.solve(**{"objective": bilinear, "x0": ONES, "y0": ONES, **changes})
 
@@ -175,7 +177,7 @@ def test_neither_a_far_start_nor_a_large_profit_hides_infeasibility(start, profi
     assert not result.converged and result.residual > 1e-6
 
 
-def test_the_verdict_belongs_to_the_point():
+def test_convergence_does_not_depend_on_the_start():
     first = tm.solve(regression, ONES[:3], ONES)
     again = tm.solve(regression, first.x, first.y)
     assert again.converged and again.residual == first.residual and again.evaluations <= 10

@@ -7,7 +7,7 @@ from torch import nn
 import torch_minmax as tm
 from cases import assert_identical, assert_near
 from small_saddles import ONES, A, B, bilinear
-from torch_minmax.solver import _watch
+from torch_minmax.solver import _driver
 
 
 def gradient_norm(result):
@@ -18,10 +18,10 @@ START = torch.cat([ONES @ A, A @ ONES - B]).norm()
 
 
 @pytest.mark.parametrize("limit", [0, 25])
-def test_time_limit(limit, monkeypatch):
+def test_time_limit_ends_the_solve(limit, monkeypatch):
     """On a clock that counts the calls."""
     calls = []
-    monkeypatch.setattr(_watch.time, "monotonic", lambda: len(calls))
+    monkeypatch.setattr(_driver.time, "monotonic", lambda: len(calls))
     result = tm.solve(lambda x, y: calls.append(1) or bilinear(x, y), ONES, ONES, time_limit=limit)
     assert (result.reason, result.converged) == ("time_limit", False)
     assert result.evaluations == len(calls) == max(limit, 1)
@@ -62,7 +62,7 @@ def test_an_interrupt_carries_the_best_point(count):
 
 
 @pytest.mark.parametrize("name, value", [("time_limit", -1), ("time_limit", "1"), ("callback", 3)])
-def test_bad_options(name, value):
+def test_bad_options_are_refused_by_name(name, value):
     with pytest.raises((TypeError, ValueError), match=name):
         tm.solve(bilinear, ONES, ONES, **{name: value})
 

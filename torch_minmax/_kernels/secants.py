@@ -1,4 +1,4 @@
-"""Anderson's model of a residual, with truncated Gram-Schmidt (Tang, Xu, He, Saad and Xi 2024).
+"""Anderson's linear model of a residual, with truncated Gram-Schmidt (Tang et al. 2024).
 
 Each new change of the residual is made orthogonal to the stored ones before the oldest is dropped.
 On a bilinear game that loses nothing: a short history then acts like GMRES with a full one, which
@@ -8,11 +8,12 @@ the usual sliding window does not. Nothing here waits for the device.
 import torch
 from torch import Tensor
 
-NOVELTY = 8.0  # a change with less than this times √eps of itself new holds only rounding error
+# A secant pair is linearly dependent if orthogonalising leaves less than this times √eps of it.
+INDEPENDENCE = 8.0
 
 
-def size_of(vector: Tensor) -> Tensor:
-    """The Euclidean norm, with squares that do not leave the range of float32."""
+def norm_on_device(vector: Tensor) -> Tensor:
+    """Return the Euclidean norm as a tensor, summed in float64 so that no square overflows."""
     result: Tensor = torch.linalg.vector_norm(
         vector, dtype=None if vector.is_mps else torch.float64
     )
@@ -20,9 +21,9 @@ def size_of(vector: Tensor) -> Tensor:
 
 
 class Secants:
-    """Rows of `changes` are orthonormal or zero, and a row of `moves` causes that change.
+    """Secant pairs (Δz, Δr), as the rows of `moves` and `changes`, which are updated in place.
 
-    `count` pairs have been added so far. The rows are changed in place.
+    The rows of `changes` are orthonormal or zero. `count` pairs have been added so far.
     """
 
     def __init__(self, moves: Tensor, changes: Tensor, count: int) -> None:
@@ -32,12 +33,15 @@ class Secants:
         return self._moves[: self.count], self._changes[: self.count]
 
     def add(self, move: Tensor, change: Tensor, outdated: Tensor | bool = False) -> None:
-        """If the model is `outdated`, or the pair tells nothing new, it replaces all others."""
+        """Add a pair. If it depends on the others, or the model is `outdated`, it replaces them
+        all.
+        """
         row, finfo = self.count % len(self._moves), torch.finfo(change.dtype)
         self._moves[row], self._changes[row] = 0, 0
-        new_move, new_change = self.minimise(*self.minimise(move, change))  # twice, for rounding
-        size, left = size_of(change), size_of(new_change)
-        alone = (left <= NOVELTY * finfo.eps**0.5 * size) | outdated
+        # The second pass removes rounding errors.
+        new_move, new_change = self.minimise(*self.minimise(move, change))
+        size, left = norm_on_device(change), norm_on_device(new_change)
+        alone = (left <= INDEPENDENCE * finfo.eps**0.5 * size) | outdated
         scale = (1 / torch.where(alone, size, left)).nan_to_num_(0.0, 0.0)
         for rows in self.rows():
             rows.masked_fill_(alone, 0)
@@ -46,7 +50,7 @@ class Secants:
         self.count += 1
 
     def minimise(self, point: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The point near `point` whose residual the model predicts least, and that residual."""
+        """Return the point at which the model predicts the least residual, and that residual."""
         moves, changes = self.rows()
         shares = changes @ residual
         return point.addmv(moves.T, shares, alpha=-1), residual.addmv(changes.T, shares, alpha=-1)
@@ -55,10 +59,10 @@ class Secants:
         return self._changes[(self.count - 1) % len(self._changes)]
 
     def direction(self, least: Tensor, earlier: Tensor) -> Tensor:
-        """Where to probe next, from the `least` residual and the one before the newest change.
+        """Return the next search direction, from the `least` residual and the previous point's.
 
-        In a pure rotation the least residual repeats at every other probe, so that alone it would
-        teach nothing. The newest change always leads somewhere new.
+        In a pure rotation the least residual repeats at every other step, so a step along it alone
+        would add no information. Adding the newest change always leads somewhere new.
         """
         newest = self.newest()
-        return least - newest * size_of(least).copysign(newest @ earlier)
+        return least - newest * norm_on_device(least).copysign(newest @ earlier)

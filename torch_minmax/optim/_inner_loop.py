@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._kernels.secants import Secants, size_of
+from .._kernels.secants import Secants, norm_on_device
 from ..prox._base import VANISHING_STEP
 
 # The prox of all parameters, for this share of their rates. It may overwrite its point.
@@ -70,12 +70,17 @@ class Stage:
         if opening:  # the first point's subgradient is taken to be this one's
             self._probe.add_(self._normal, alpha=loop.reach)
             self._residual.add_(self._normal)
-        v, size = torch.add(u, self._normal, alpha=loop.reach), size_of(residual)
+        v, size = torch.add(u, self._normal, alpha=loop.reach), norm_on_device(residual)
         move, change = v - self._probe, residual - self._residual
         self._secants.add(move, change, size > OUTDATED * expected)
         best, least = self._secants.minimise(v, residual)
         found, reach, first, loop.expected = torch.stack(
-            [size, size_of(move) / size_of(change), size_of(self._residual), size_of(least)]
+            [
+                size,
+                norm_on_device(move) / norm_on_device(change),
+                norm_on_device(self._residual),
+                norm_on_device(least),
+            ]
         ).tolist()
         if opening:
             loop.first, earlier = first, loop.reach
@@ -88,7 +93,12 @@ class Stage:
         if tol is not None and found <= tol * loop.first:
             return self._placed(best), True
         if not left:
-            share = (BEYOND * size_of(v) / size_of(best - v)).nan_to_num_(1.0).clamp_max_(1).to(v)
+            share = (
+                (BEYOND * norm_on_device(v) / norm_on_device(best - v))
+                .nan_to_num_(1.0)
+                .clamp_max_(1)
+                .to(v)
+            )
             confirmed = found <= CONFIRMED * expected + SLACK * loop.first
             return self._conclude(v.lerp(best, share), residual.lerp(least, share), confirmed), True
         direction = self._secants.direction(least, self._residual)
@@ -99,7 +109,11 @@ class Stage:
 
     def _begin(self, u: Tensor, residual: Tensor) -> Tensor:
         loop = self._loop
-        allowed = FIRST_MOVE * size_of(self._origin).clamp_min(1) / size_of(residual * self._root)
+        allowed = (
+            FIRST_MOVE
+            * norm_on_device(self._origin).clamp_min(1)
+            / norm_on_device(residual * self._root)
+        )
         loop.reach, loop.expected = min(loop.reach, *allowed[None].tolist()) or 1.0, torch.inf
         self._probe.copy_(u)
         self._residual.copy_(residual)
@@ -108,15 +122,15 @@ class Stage:
     def _exclude(self, u: Tensor, pull: Tensor) -> None:
         """On a monotone problem each solution has ⟨G + n, u* − u⟩ ≤ 0. Projecting onto that side
         brings the safe point nearer to all of them (Solodov and Svaiter 1999)."""
-        outward = pull / size_of(pull).clamp_min(torch.finfo(pull.dtype).tiny)
+        outward = pull / norm_on_device(pull).clamp_min(torch.finfo(pull.dtype).tiny)
         self._safe.addcmul_(outward, (outward @ (self._safe - u)).clamp_min_(0), value=-1)
 
     def _conclude(self, v: Tensor, residual: Tensor, confirmed: bool) -> Tensor:
         """The model's point if it pays, and else the safe one."""
         point = self._placed(v)
         u = self._scaled(point)
-        solved = size_of(residual) <= SOLVED * size_of(u)
-        cut = size_of(residual - u) <= CUT * self._loop.first
+        solved = norm_on_device(residual) <= SOLVED * norm_on_device(u)
+        cut = norm_on_device(residual - u) <= CUT * self._loop.first
         safe = torch.addcmul(self._origin, self._root, self._safe)
         safe = safe if self._prox is None else self._prox(safe, VANISHING_STEP)
         return torch.where((solved | cut) & confirmed, point, safe)

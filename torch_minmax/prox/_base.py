@@ -40,14 +40,14 @@ class Operator:
         raise NotImplementedError
 
     def _coupled_dims(self) -> tuple[int, ...] | None:
-        """The dimensions along which entries depend on each other; None for all.
+        """Return the dimensions along which entries depend on each other, or None for all.
 
-        The step may be a tensor of the point's shape that is constant along these.
+        The step may be a tensor of the point's shape that is constant along these dimensions.
         """
         return None
 
     def _at(self, whole: Tensor, rows: Tensor) -> Prox:
-        """This operator on these rows of a vector, if it couples no entries."""
+        """Return this operator restricted to some rows of a vector. It must couple no entries."""
         return self
 
     def __repr__(self) -> str:
@@ -56,12 +56,12 @@ class Operator:
 
 
 def is_elementwise(prox: Any) -> bool:
-    """Whether `prox` is None or one of our elementwise operators; a subclass may be neither."""
+    """Return True if `prox` is None or one of our elementwise operators, and not a subclass."""
     return prox is None or (is_ours(prox) and getattr(prox, "_elementwise", False))
 
 
 def coupled_dims(prox: Any) -> tuple[int, ...] | None:
-    """`Operator._coupled_dims` for any prox. One that is not ours takes one step for the tensor."""
+    """Return `Operator._coupled_dims` for any prox. A user's own is taken to couple all entries."""
     if prox is None:
         return ()
     return prox._coupled_dims() if is_ours(prox) else None
@@ -99,7 +99,7 @@ class Constant:
         return self._copies[key]
 
     def spread(self, point: Tensor) -> Tensor:
-        """The constant, broadcast to the shape of `point`."""
+        """Return the constant, broadcast to the shape of `point`."""
         try:
             return self.on(point).expand(point.shape)
         except RuntimeError:
@@ -117,7 +117,7 @@ def check_dim(operator: Operator, dim: int | None, point: Tensor) -> None:
 
 
 def safe_norm(point: Tensor, dim: int | None = None) -> Tensor:
-    """The Euclidean norm, with dimensions kept, where squaring would overflow or underflow."""
+    """Return the Euclidean norm with its dimensions kept, without overflow or underflow."""
     dims = tuple(range(point.dim())) if dim is None else dim
     tiny = torch.finfo(point.dtype).tiny
     scale = point.detach().abs().amax(dims, keepdim=True).clamp_min_(tiny)

@@ -67,18 +67,18 @@ def _gradient(objective: Objective, xs: list[Tensor], ys: list[Tensor]) -> list[
         return list(torch.autograd.grad(value, leaves, materialize_grads=True))
 
 
-def _moved(xs: list[Tensor], along: list[Tensor], alpha: float) -> list[Tensor]:
+def _add(xs: list[Tensor], along: list[Tensor], alpha: float) -> list[Tensor]:
     return [x + alpha * direction for x, direction in zip(xs, along, strict=True)]
 
 
-def _settled(prox: Prox | None, xs: list[Tensor], step: float) -> list[Tensor]:
+def _prox_of_each(prox: Prox | None, xs: list[Tensor], step: float) -> list[Tensor]:
     return xs if prox is None else [checks.returned_point("prox", prox(x, step), x) for x in xs]
 
 
 def _linearized(
     objective: Objective, prox: Prox | None, xs: list[Tensor], ys: list[Tensor], tau: float
 ) -> list[Tensor]:
-    return _settled(prox, _moved(xs, _gradient(objective, xs, ys), -tau), tau)
+    return _prox_of_each(prox, _add(xs, _gradient(objective, xs, ys), -tau), tau)
 
 
 def _inexact(
@@ -93,28 +93,28 @@ def _inexact(
     if tau == 0:
         return xs
 
-    def slope(us: list[Tensor]) -> list[Tensor]:  # of Φ(u, y) + ‖u − x‖²/(2τ)
-        return _moved(_gradient(objective, us, ys), _moved(us, xs, -1), 1 / tau)
+    def inner_gradient(us: list[Tensor]) -> list[Tensor]:  # of Φ(u, y) + ‖u − x‖²/(2τ)
+        return _add(_gradient(objective, us, ys), _add(us, xs, -1), 1 / tau)
 
     rounding = 4 * max(torch.finfo(x.dtype).eps for x in xs)
     step, target = tau, None
-    current, ahead, gradient = xs, xs, slope(xs)
+    current, ahead, gradient = xs, xs, inner_gradient(xs)
     for _ in range(max_steps):
-        trial = _settled(prox, _moved(ahead, gradient, -step), step)
-        length = norm(_moved(trial, ahead, -1))
+        trial = _prox_of_each(prox, _add(ahead, gradient, -step), step)
+        length = norm(_add(trial, ahead, -1))
         if not math.isfinite(length):
             raise FloatingPointError("prox.inexact met a gradient that is not finite; lower lr")
         if length <= rounding * norm(trial):
             return trial
-        if not step * norm(_moved(slope(trial), gradient, -1)) <= 1.001 * length:
+        if not step * norm(_add(inner_gradient(trial), gradient, -1)) <= 1.001 * length:
             step /= 2
             continue
         target = tol * length / step if target is None else target
         if length / step <= target:
             return trial
         root = math.sqrt(step / tau)  # the inner problem is (1/τ)-strongly convex
-        ahead = _moved(trial, _moved(trial, current, -1), (1 - root) / (1 + root))
-        current, gradient = trial, slope(ahead)
+        ahead = _add(trial, _add(trial, current, -1), (1 - root) / (1 + root))
+        current, gradient = trial, inner_gradient(ahead)
     warnings.warn(
         f"prox.inexact did not reach tol in {max_steps} steps; raise max_steps or tol",
         RuntimeWarning,

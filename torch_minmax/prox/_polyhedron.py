@@ -54,7 +54,7 @@ class Polyhedron(Operator):
         return result.view(point.shape).to(point.dtype, copy=True).to(point.device)
 
     def _along_face(self, projection: Tensor, move: Tensor) -> Tensor:
-        """What the projection keeps of a small move, which gives autograd its slope."""
+        """Project a move onto the active face, which gives autograd the projection's Jacobian."""
         active = self._rows[
             self._limits - self._rows @ projection <= 1e-11 * projection.abs().sum()
         ]
@@ -62,7 +62,7 @@ class Polyhedron(Operator):
         return move.flatten() - across
 
     def _project(self, z: Tensor) -> Tensor | None:
-        """The projection of z, or None if the set is empty."""
+        """Return the projection of z, or None if the set is empty."""
         daqp: Any = checks.extra("daqp", "qp", "prox.Polyhedron")
         slack = self._limits - self._rows @ z
         if not (slack < -1e-13 * z.abs().sum()).any():

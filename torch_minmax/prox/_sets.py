@@ -13,7 +13,7 @@ from ._base import Constant, Operator, check_dim, safe_norm
 
 
 def bounds(low: Any, high: Any) -> tuple[Constant, Constant]:
-    """The checked bounds of a box that is not empty. None stands for no bound."""
+    """Check the bounds of a box, and return them as constants. None stands for no bound."""
     lower = Constant("low", -math.inf if low is None else low, finite=False)
     upper = Constant("high", math.inf if high is None else high, finite=False)
     a, b = broadcast(lower, upper)
@@ -79,7 +79,7 @@ class Ball(Operator):
 
 
 class SlicedBall(Ball):
-    dim: int | None = None  # also of a pickle from before there was one
+    dim: int | None = None  # This default also serves pickles that lack the attribute.
 
     def __init__(self, radius: float, dim: int | None = None) -> None:
         super().__init__(radius)

@@ -8,6 +8,6 @@ from ._solve import solve, solve_vi
 
 __all__ = ["SolveResult", "VIResult", "solve", "solve_vi"]
 
-# Pickles of version 0.1.0 look for AutoExtraGradient under this name.
+# Pickles of the first release look for AutoExtraGradient under these names.
 for _name in "torch_minmax.optim._auto", "torch_minmax.optim._auto.optimizer":
     sys.modules[_name] = _optimizer

@@ -1,87 +1,117 @@
-"""The Newton phase: when it is worth its cost, and its proximal point steps on a linear model."""
+"""The Newton phase: a proximal Newton method, and the rule for when it is worth its cost.
+
+Each step is an inexact proximal point step on the linearised field (Solodov and Svaiter 1999), with
+a weight μ that adapts as in the Levenberg-Marquardt method.
+"""
 
 import math
 from collections.abc import Iterator
 
-from .._tensors import length
-from ._accuracy import Scales
-from ._jacobian import even_metric, jacobian
-from ._metric import Metric
-from ._model import Model, Trial
+from .._tensors import vector_norm
+from ._jacobian import equilibrate, jacobian
+from ._kkt_error import ErrorScales
+from ._linear_model import LinearModel, Trial
+from ._preconditioner import DiagonalPreconditioner
 from ._problem import Point, Problem
 
-LARGEST = 3000  # variables; a matrix then has 72 MB, and a factorisation takes about a second
-# The phase's cost, in calls: one for each variable, one for each step, and the dense algebra, taken
-# as 50 factorisations of half the variables beside calls of 0.2 ms.
-STEPS, ALGEBRA = 30, 1.5e-6
-FAST = 1e-2  # a search that cuts its residual to this share for that cost needs no help
-# The proximal weight μ starts at 1, the size of the scaled Jacobian, and changes by these factors.
-EASIER, HARDER, LEAST_WEIGHT = 5.0, 4.0, 1e-14
-# A step stands if it cuts the residual to FALL, or if the model's miss would change it under MISS.
-FALL, MISS = 0.9, 0.5
-PATIENCE, PATIENCE_AT_A_WALL, PATIENCE_IN_NOISE = 60, 15, 8  # steps without such a fall
-REBUILD_SHARE = 1 / 4  # of a Jacobian's calls must be spent on steps before the next is bought
+# The most variables. A Jacobian then has 72 MB, and a factorisation takes about a second.
+LARGEST = 3000
+# The phase's cost, in calls, is one for each variable, about this many for its steps,
+STEPS = 30
+# and this times the cube of the variables for dense algebra.
+ALGEBRA = 1.5e-6
+# If the first-order method cuts its residual to this share for that cost, it needs no help.
+FAST_RATIO = 1e-2
+# The proximal weight μ starts at 1, the size of the equilibrated Jacobian. It is divided by the
+# first factor after a success, and multiplied by the second after a failure.
+WEIGHT_DECREASE = 5.0
+WEIGHT_INCREASE = 4.0
+LEAST_WEIGHT = 1e-14
+# A step is accepted if it cuts the residual to this share,
+ACCEPTED_RATIO = 0.9
+# or if correcting it for the model's error would change it by less than this share.
+ACCEPTED_CORRECTION = 0.5
+# The phase ends after this many steps without such a cut. Fewer are allowed if the steps leave
+# the domain, or if the residual is down to rounding error.
+MOST_IDLE_STEPS = 60
+MOST_STEPS_OUTSIDE = 15
+MOST_STEPS_IN_NOISE = 8
+# Before the Jacobian is rebuilt, this share of its cost must have been spent on steps.
+REBUILD_SHARE = 1 / 4
 
 
 class Schedule:
-    """Counts calls, not seconds, so that a solve can be repeated and all ranks decide alike."""
+    """Decides when to start the phase. It uses no clock, so that a solve is reproducible."""
 
     def __init__(self, size: int, budget: int) -> None:
         self._latest = budget - size - STEPS if size <= LARGEST else -1
         self._cost = max(min(size + STEPS + ALGEBRA * size**3, self._latest / 4), STEPS)
-        self._due, self._earliest, self._fall, self._tried = self._cost, 2 * self._cost, 1.0, False
+        self._due, self._earliest, self._ratio, self._tried = self._cost, 2 * self._cost, 1.0, False
 
-    def is_due(self, calls: int, fall: float, stuck: bool) -> bool:
-        """`fall` is the search's residual over its first. One that is `stuck` gets a first try."""
+    def record_and_test(self, calls: int, ratio: float, stuck: bool) -> bool:
+        """Record the progress of the first-order method, and return True if the phase should start.
+
+        `ratio` is the residual over the first one. A method that is `stuck` gets one early try.
+        """
         if calls > self._latest or (calls < self._due and (self._tried or not stuck)):
             return False
-        slow = calls >= self._earliest and fall > FAST * self._fall
-        self._due, self._fall = calls + self._cost, fall
+        slow = calls >= self._earliest and ratio > FAST_RATIO * self._ratio
+        self._due, self._ratio = calls + self._cost, ratio
         return slow or (stuck and not self._tried)
 
     def ended(self, calls: int) -> None:
         self._tried, self._earliest = True, 2 * calls
 
 
-def steps(problem: Problem, at: Point, metric: Metric) -> Iterator[tuple[Point, Metric, Scales]]:
-    """Yields each new point, until they stop getting better."""
-    weight, idle, model = 1.0, 0.0, None  # `idle` is the share of the patience that is spent
+def steps(
+    problem: Problem, at: Point, metric: DiagonalPreconditioner
+) -> Iterator[tuple[Point, DiagonalPreconditioner, ErrorScales]]:
+    """Take Newton steps until they stop making progress, and yield each accepted point."""
+    # `idle` is the share of the allowed steps without progress that has been used.
+    weight, idle, model = 1.0, 0.0, None
     while idle < 1:
         if model is None:
             matrix = jacobian(problem, at, metric)
-            metric = even_metric(problem, matrix, at, metric.root)
-            model, normal = Model(problem, matrix, metric), None
-            least, rebuild_at = metric.size(problem, *at), math.inf
+            metric = equilibrate(problem, matrix, at, metric.scale)
+            model, normal = LinearModel(problem, matrix, metric), None
+            least, rebuild_at = metric.residual_norm(problem, *at), math.inf
             del matrix
         noise = model.noise(at.z)
-        idle += 1 / (PATIENCE if least > noise else PATIENCE_IN_NOISE)
+        idle += 1 / (MOST_IDLE_STEPS if least > noise else MOST_STEPS_IN_NOISE)
         trial, solved = model.solve(at, weight, normal)
-        promising = solved or trial.size + weight * length(trial.move) < least / 2
+        promising = solved or trial.size + weight * vector_norm(trial.move) < least / 2
         new = problem.point_at(trial.z.to(at.z)) if promising else None
-        if promising and new is None:  # often at a corner of the constraints alone
+        if promising and new is None:  # Often only the boundary lies outside the domain.
             new = problem.point_at(at.z.lerp(trial.z.to(at.z), 0.5))
-            idle += 1 / PATIENCE_AT_A_WALL
-        size = math.inf if new is None else metric.size(problem, *new)
-        if new is None or (size > noise and metric.repels(new, at)):
-            weight *= HARDER
-        elif size < FALL * least or _is_predicted(model, at, new, trial, weight):
-            if size < FALL * least:
+            idle += 1 / MOST_STEPS_OUTSIDE
+        size = math.inf if new is None else metric.residual_norm(problem, *new)
+        if new is None or (size > noise and metric.violates_monotonicity(new, at)):
+            weight *= WEIGHT_INCREASE
+        elif size < ACCEPTED_RATIO * least or _is_predicted(model, at, new, trial, weight):
+            if size < ACCEPTED_RATIO * least:
                 least, idle = size, 0.0
             at, normal = new, trial.v - trial.move
-            weight = max(weight / EASIER, LEAST_WEIGHT) if solved else weight
+            weight = max(weight / WEIGHT_DECREASE, LEAST_WEIGHT) if solved else weight
             rebuild_at = min(rebuild_at, problem.evaluations + REBUILD_SHARE * len(at.z))
             yield at, metric, model.scales(at)
         elif problem.evaluations >= rebuild_at:
             model = None
         else:
-            weight *= HARDER
+            weight *= WEIGHT_INCREASE
 
 
-def _is_predicted(model: Model, at: Point, new: Point, trial: Trial, weight: float) -> bool:
-    """A miss in a stiff direction is harmless, so it is judged by the correction that it asks for
-    (Deuflhard's test). That is at most the miss over μ, which often saves solving for it."""
-    seen, allowed = new.field - model.change(new.z - at.z), MISS * length(trial.move)
-    if length((seen - at.field) * model.metric.root) <= weight * allowed + model.noise(new.z):
+def _is_predicted(model: LinearModel, at: Point, new: Point, trial: Trial, weight: float) -> bool:
+    """Return True if the linear model predicted the field at `new` well enough.
+
+    An error in a stiff direction is harmless, so the error is judged by the correction of the step
+    that it causes (Deuflhard's natural monotonicity test). That correction is at most the error
+    over μ, which often saves solving for it.
+    """
+    seen, allowed = (
+        new.field - model.change(new.z - at.z),
+        ACCEPTED_CORRECTION * vector_norm(trial.move),
+    )
+    if vector_norm((seen - at.field) * model.metric.scale) <= weight * allowed + model.noise(new.z):
         return True
     corrected, solved = model.solve(Point(at.z, seen), weight, trial.v)
-    return solved and length(corrected.move - trial.move) <= allowed
+    return solved and vector_norm(corrected.move - trial.move) <= allowed

@@ -1,4 +1,4 @@
-"""AutoExtraGradient as a torch optimizer: closures, state and checkpoints around the search."""
+"""The solver's first-order method as a torch optimizer, with closures and checkpoints."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,9 +16,9 @@ from .._interop import lightning, scaler
 from .._interop.sharding import full_tensor
 from .._tensors import flatten, unflatten
 from .._types import Closure, Group, Params, Prox
+from ._first_order import advance
 from ._problem import Point, Problem, check_player
-from ._search import advance
-from ._state import ALWAYS_STORED, Search
+from ._state import ALWAYS_STORED, SolverState
 
 
 class AutoExtraGradient(StagedOptimizer):
@@ -60,9 +60,9 @@ class AutoExtraGradient(StagedOptimizer):
 
     def _finish_iteration(self, closure: Closure) -> Any:
         with self._neutral() as neutral:
-            return self._search(closure, neutral)
+            return self._step_with(closure, neutral)
 
-    def _search(self, closure: Closure, neutral: Neutral) -> Any:
+    def _step_with(self, closure: Closure, neutral: Neutral) -> Any:
         self._check_all_parameters()
         lightning.refuse_accumulation(closure)
         if scaler.is_active(self):
@@ -82,34 +82,35 @@ class AutoExtraGradient(StagedOptimizer):
         problem = Problem(self.param_groups, call)
         start = problem.read()
         try:
-            search = self._resumed(problem, start) or self._begun(problem, start)
+            state = self._resumed(problem, start) or self._begun(problem, start)
             if self._observers:
-                problem.show(*search.shown())
+                problem.show(*state.reported_point())
             for observer in self._observers:
                 observer.before_stage(0)
-            advance(search, problem)
+            advance(state, problem)
         except BaseException:
             problem.write(start)
             raise
-        problem.show(*search.shown())
-        self._store(problem, search)
+        problem.show(*state.reported_point())
+        self._store(problem, state)
         for observer in self._observers:
             for stage in range(1, len(losses)):
                 observer.before_stage(stage)
             observer.after_iteration(len(losses))
         return losses[0] if losses else None
 
-    def _begun(self, problem: Problem, start: Tensor) -> Search:
+    def _begun(self, problem: Problem, start: Tensor) -> SolverState:
         if (point := problem.point_at(start)) is None:
             raise FloatingPointError(
                 "the objective or its gradient is not finite at the start; start inside its domain"
             )
-        return Search.begin(point, self.param_groups[0]["history"])
+        return SolverState.begin(point, self.param_groups[0]["history"])
 
-    # The first parameter's state holds the search. Each parameter's holds the value in which the
-    # last step left it: once someone else moves it, or the players change, the search starts anew.
+    # The first parameter's entry holds the solver's state. Every entry also holds the value in
+    # which the last step left its parameter. If someone else has moved it since, or the players
+    # have changed, the method starts anew.
 
-    def _resumed(self, problem: Problem, start: Tensor) -> Search | None:
+    def _resumed(self, problem: Problem, start: Tensor) -> SolverState | None:
         entries = [self.state.get(param, {}) for param in problem.params]
         if not (entries[0].get("iterations") and all(entries)):
             return None
@@ -118,20 +119,20 @@ class AutoExtraGradient(StagedOptimizer):
         if not (alike and torch.equal(start, held)):
             return None
         values = dict(entries[0])
-        if "root" not in values:  # as version 0.1.0 stored it: one weight for each player
+        if "root" not in values:  # The first release stored one weight for each player.
             roots = entries[0]["log_weights"].div(2).exp()
             values["root"] = roots.repeat_interleave(torch.tensor(problem.sizes, device="cpu")).to(
                 start
             )
-        return Search.restored(values)
+        return SolverState.restored(values)
 
-    def _store(self, problem: Problem, search: Search) -> None:
+    def _store(self, problem: Problem, state: SolverState) -> None:
         self.state.clear()
         parts = unflatten(problem.read(), problem.params)
         for param, part in zip(problem.params, parts, strict=True):
             self.state[param]["iterate"] = part
         entry, seen = self.state[problem.params[0]], set()
-        for key, value in search.stored().items():
+        for key, value in state.stored().items():
             # Distributed checkpoints load in place, so no two entries may be the same tensor.
             entry[key] = value.clone() if isinstance(value, Tensor) and id(value) in seen else value
             seen.add(id(value))
@@ -140,7 +141,7 @@ class AutoExtraGradient(StagedOptimizer):
         if not self.state:
             problem = Problem(self.param_groups, lambda: None)
             z = problem.read()
-            self._store(problem, Search.begin(Point(z, z), group["history"]))
+            self._store(problem, SolverState.begin(Point(z, z), group["history"]))
 
     def _restored_entry(
         self, saved: Mapping[str, Any], group: Group, param: Tensor, name: str

@@ -1,49 +1,61 @@
-"""When an epoch ends, and where the next begins. The rule is PDLP's (Applegate et al. 2021)."""
+"""Adaptive restarts: when an epoch ends, and where the next one begins (Applegate et al. 2021)."""
 
 import math
 
 from ._problem import Point, Problem
-from ._state import Search
+from ._state import SolverState
 
-# The decay that is enough, and the one that is enough once the residual rises.
-SUFFICIENT, NECESSARY = 0.2, 0.8
-# As a share of all iterations, before and after the first review of the problem's scales.
-LONGEST_EPOCH, LONGEST_LATER_EPOCH = 0.36, 0.2
-JUMP_ALLOWANCE = 1e3  # the n-th jump needs a residual under this over n, times the first one
-SHORT, LOOK_EVERY = 8, 4  # a residual costs a prox, so a long epoch is not judged at each step
+# PDLP's criteria: restart once the residual has fallen to this share of the epoch's first one,
+SUFFICIENT_DECAY = 0.2
+# or to this share if it has begun to rise again,
+NECESSARY_DECAY = 0.8
+# or once the epoch has this share of all iterations. The second share applies after the first
+# update of the preconditioner.
+LONGEST_EPOCH = 0.36
+LONGEST_LATER_EPOCH = 0.2
+# The n-th restart at another point needs a residual under this over n, times the first residual.
+SAFEGUARD = 1e3
+# The test costs a prox, so after this many steps of an epoch it is made only at intervals.
+ALWAYS_TESTED_STEPS = 8
+TEST_INTERVAL = 4
 
 
-def begin(s: Search, size: float) -> None:
-    s.epoch.first_size, s.epoch.last_size = size, math.inf
-    s.tally.first_size = s.tally.first_size or size
+def begin(state: SolverState, residual: float) -> None:
+    """Record the norm of the residual at the start of an epoch."""
+    state.epoch.first_residual, state.epoch.last_residual = residual, math.inf
+    state.counters.first_residual = state.counters.first_residual or residual
 
 
-def is_due(s: Search, size: float) -> bool:
-    epoch = s.epoch
-    previous, epoch.last_size = epoch.last_size, size
-    longest = LONGEST_LATER_EPOCH if s.tally.reviewed_at else LONGEST_EPOCH
+def record_and_test(state: SolverState, residual: float) -> bool:
+    """Record the norm of the latest residual, and return True if a restart is due."""
+    epoch = state.epoch
+    previous, epoch.last_residual = epoch.last_residual, residual
+    longest = LONGEST_LATER_EPOCH if state.counters.scaled_at else LONGEST_EPOCH
     return (
-        size < SUFFICIENT * epoch.first_size
-        or previous < size < NECESSARY * epoch.first_size
-        or epoch.length >= longest * s.tally.iterations
+        residual < SUFFICIENT_DECAY * epoch.first_residual
+        or previous < residual < NECESSARY_DECAY * epoch.first_residual
+        or epoch.length >= longest * state.counters.iterations
     )
 
 
-def end_at_the_better_point(s: Search, problem: Problem) -> bool:
-    """End an epoch of extra-gradient if that is due, at its average or at its last point."""
-    if s.epoch.length > SHORT and s.epoch.length % LOOK_EVERY:
+def end_at_the_better_point(state: SolverState, problem: Problem) -> bool:
+    """Restart if that is due, at the epoch's average or at its last point. Return True if so."""
+    if state.epoch.length > ALWAYS_TESTED_STEPS and state.epoch.length % TEST_INTERVAL:
         return False
-    of_average, of_last = (s.metric.size(problem, *point) for point in (s.epoch.average, s.point))
-    if not is_due(s, min(of_average, of_last)):
+    of_average, of_last = (
+        state.metric.residual_norm(problem, *point) for point in (state.epoch.average, state.point)
+    )
+    if not record_and_test(state, min(of_average, of_last)):
         return False
     if of_average < of_last:
-        average = problem.point_at(problem.feasible(s.epoch.average.z, s.metric.steps()))
+        average = problem.point_at(problem.feasible(state.epoch.average.z, state.metric.steps()))
         if average is not None:
-            jump(s, average, s.metric.size(problem, *average))
+            restart_to(state, average, state.metric.residual_norm(problem, *average))
     return True
 
 
-def jump(s: Search, point: Point, size: float) -> None:
-    if size * (s.tally.jumps + 1) <= JUMP_ALLOWANCE * s.tally.first_size:
-        s.point = point
-        s.tally.jumps += 1
+def restart_to(state: SolverState, point: Point, residual: float) -> None:
+    """Move the iterate to `point`, unless its residual fails the safeguard."""
+    if residual * (state.counters.restarts + 1) <= SAFEGUARD * state.counters.first_residual:
+        state.point = point
+        state.counters.restarts += 1

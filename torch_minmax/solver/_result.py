@@ -29,7 +29,7 @@ Outcome = tuple[float, int, bool, str, str]
 
 
 class Stop(Exception):
-    """Ends a solve from any depth."""
+    """Ends a solve from anywhere inside it, with one of the keys of REASONS."""
 
     def __init__(self, reason: str) -> None:
         self.reason = reason

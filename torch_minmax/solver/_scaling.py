@@ -1,4 +1,4 @@
-"""Chooses the search's metric: a step for each coordinate, and the balance between the players."""
+"""Updates the diagonal preconditioner: Ruiz equilibration, and the balance between the players."""
 
 import math
 from collections.abc import Callable
@@ -6,114 +6,131 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import length
+from .._tensors import vector_norm
 from ._problem import Probes, Problem
-from ._state import Search
+from ._state import SolverState
 from ._steps import PRIMAL_DUAL_MARGIN, is_uncoupled
 
-# (rounds, probes a round): few while the rows are grossly uneven, and more for the last rounds,
-# whose noise stays in the metric.
-COARSE, FINE = (12, 4), (8, 6)
-# In logarithms, the worst row's norm against its player's, and the most that a round mends.
-EVEN_ENOUGH, GROSS, MOST_CHANGE = math.log(2.5), math.log(20), 7.0
-PROBE_SHARE, RETREAT = 0.1, 100.0  # of a usual move; and the cut after a probe that failed
+# Equilibration takes (rounds, probes in each). It uses few probes while the rows' norms are far
+# apart, and more in the last rounds, whose noise stays in the preconditioner.
+COARSE = (12, 4)
+FINE = (8, 6)
+# Bounds on |log| of a row's norm over its player's mean: below the first nothing is rescaled, and
+# below the second the coarse rounds end.
+EVEN_ENOUGH = math.log(2.5)
+COARSELY_EVEN = math.log(20)
+# The most that one round changes the logarithm of a scale.
+MOST_CHANGE = 7.0
+# The length of a probe, as a share of a usual move.
+PROBE_SHARE = 0.1
+# After a probe has left the domain, the next ones are shorter by this factor.
+RETREAT = 100.0
 POWER_ITERATIONS = 16
-# In logarithms, for one restart. After so many restarts it falls, so that its sum is finite.
-MAX_WEIGHT_CHANGE, FREE_WEIGHT_CHANGES = math.log(10) / 2, 100
-STANDSTILL = 3.0  # the weight's error for a player whose point or field did not change at all
+# The most that one restart changes the logarithm of the primal weight.
+MAX_WEIGHT_CHANGE = math.log(10) / 2
+# After this many restarts that bound falls as 1/k², so that the changes are summable.
+FREE_WEIGHT_CHANGES = 100
+# The error of log(weight) that is assumed for a player whose point or field did not change.
+STANDSTILL = 3.0
 
 
-class _Responses:
-    """Products with diag(root)·J·diag(root), from differences of F at feasible points."""
+class _FiniteDifferenceJvp:
+    """Products of diag(scale)·J·diag(scale) with vectors, from differences at feasible points."""
 
-    def __init__(self, s: Search, problem: Problem) -> None:
-        self._problem, self.probes = problem, Probes(s.point.z, s.tally.iterations)
-        (self._z, self._field), self._step = s.point, s.metric.step
-        self._travel, self._shrink = s.point.z - s.epoch.start.z, 1.0
+    def __init__(self, state: SolverState, problem: Problem) -> None:
+        self._problem, self.probes = problem, Probes(state.point.z, state.counters.iterations)
+        (self._z, self._field), self._step = state.point, state.metric.step
+        self._travel, self._shrink = state.point.z - state.epoch.start.z, 1.0
 
-    def _reach(self, root: Tensor) -> float:
-        """About the length of a step, for each coordinate."""
-        measurable = self._problem.eps**0.25 * length(self._z / root)
-        reach = max(measurable, PROBE_SHARE * length(self._travel / root))
-        reach = reach or self._step * length(self._field * root)
-        return self._shrink * reach / math.sqrt(len(root))
+    def _probe_length(self, scale: Tensor) -> float:
+        """Return about the distance that a step moves one coordinate."""
+        measurable = self._problem.eps**0.25 * vector_norm(self._z / scale)
+        size = max(measurable, PROBE_SHARE * vector_norm(self._travel / scale))
+        size = size or self._step * vector_norm(self._field * scale)
+        return self._shrink * size / math.sqrt(len(scale))
 
-    def near(self, z: Tensor, root: Tensor, direction: Tensor, share: float = 1.0) -> Tensor:
-        moved = torch.addcmul(z, root, direction, value=share * self._reach(root))
-        return self._problem.feasible(moved, self._step * root.square())
+    def near(self, z: Tensor, scale: Tensor, direction: Tensor, share: float = 1.0) -> Tensor:
+        """Return a feasible point near z in the given direction."""
+        moved = torch.addcmul(z, scale, direction, value=share * self._probe_length(scale))
+        return self._problem.feasible(moved, self._step * scale.square())
 
-    def around(self, root: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor] | None]:
-        """A function from a direction to what the constraints leave of it, and its product.
+    def around(self, scale: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor] | None]:
+        """Return a function from a direction to its feasible part and that part's product.
 
-        It works a little inside the constraints, at the mean of some feasible points.
+        The differences are taken a little inside the constraints, at the mean of some feasible
+        points.
         """
-        problem, start, unit = self._problem, self._z, PROBE_SHARE * self._reach(root)
+        problem, start, unit = self._problem, self._z, PROBE_SHARE * self._probe_length(scale)
         draws = [self.probes.draw() for _ in range(2)]
-        moves = [self.near(start, root, sign * d) - start for d in draws for sign in (1, -1)]
+        moves = [self.near(start, scale, sign * d) - start for d in draws for sign in (1, -1)]
         base = start + sum(moves) / len(moves)
         base_field = self._field if torch.equal(base, start) else problem.evaluate(base)
 
         def product(direction: Tensor) -> tuple[Tensor, Tensor] | None:
-            z = self.near(base, root, direction, PROBE_SHARE)
+            z = self.near(base, scale, direction, PROBE_SHARE)
             if not unit or base_field is None or (field := problem.evaluate(z)) is None:
                 self._shrink /= RETREAT
                 return None
-            return (z - base).div_(root).div_(unit), (field - base_field).mul_(root).div_(unit)
+            return (z - base).div_(scale).div_(unit), (field - base_field).mul_(scale).div_(unit)
 
         return product
 
-    def row_norms(self, root: Tensor, probes: int) -> Tensor | None:
-        """One for each block."""
-        product, total = self.around(root), torch.zeros_like(root)
+    def row_norms(self, scale: Tensor, probes: int) -> Tensor | None:
+        """Estimate the norms of the Jacobian's rows by random probes, with one value for each
+        block.
+        """
+        product, total = self.around(scale), torch.zeros_like(scale)
         for _ in range(probes):
             if (pair := product(self.probes.draw())) is None:
                 return None
             total += pair[1].mul_(self._step).square_()
-        return self._problem.pooled(total).div_(probes).sqrt_().div_(self._step)
+        return self._problem.block_mean(total).div_(probes).sqrt_().div_(self._step)
 
-    def norm(self, root: Tensor) -> float:
-        """Of a skew Jacobian among the coordinates that are moving, by power iteration."""
-        product, direction, estimate = self.around(root), self.probes.draw(), 0.0
+    def norm(self, scale: Tensor) -> float:
+        """Estimate by power iteration the norm of a skew Jacobian, on the coordinates that move."""
+        product, direction, estimate = self.around(scale), self.probes.draw(), 0.0
         moving = self._travel != 0
         for _ in range(POWER_ITERATIONS):
-            if (pair := product(direction * moving)) is None or not length(pair[1].mul_(moving)):
+            if (pair := product(direction * moving)) is None or not vector_norm(
+                pair[1].mul_(moving)
+            ):
                 break
-            estimate = max(estimate, length(pair[1]) / length(pair[0]))
+            estimate = max(estimate, vector_norm(pair[1]) / vector_norm(pair[0]))
             direction = pair[1] / pair[1].abs().max()
         return estimate
 
 
-def review(s: Search, problem: Problem) -> None:
-    """Equilibrate the Jacobian's rows and columns, and look for structure to use."""
-    if not s.bilinear:  # once it is, its Jacobian is constant
-        responses = _Responses(s, problem)
-        s.bilinear = _is_bilinear(s, problem, responses)
-        _equilibrate(s, problem, responses)
-    if s.bilinear and (norm := _Responses(s, problem).norm(s.metric.root)):
-        s.metric.step = PRIMAL_DUAL_MARGIN / norm
+def update_preconditioner(state: SolverState, problem: Problem) -> None:
+    """Equilibrate the Jacobian, and switch to PDHG if the problem turns out to be bilinear."""
+    if not state.bilinear:  # A bilinear problem has a constant Jacobian, so once is enough.
+        jvp = _FiniteDifferenceJvp(state, problem)
+        state.bilinear = _probe_for_bilinear(state, problem, jvp)
+        _equilibrate(state, problem, jvp)
+    if state.bilinear and (norm := _FiniteDifferenceJvp(state, problem).norm(state.metric.scale)):
+        state.metric.step = PRIMAL_DUAL_MARGIN / norm
 
 
-def _equilibrate(s: Search, problem: Problem, responses: _Responses) -> None:
-    """Ruiz's iteration in the 2-norm, on estimates."""
-    metric, tally, root, largest = s.metric, s.tally, s.metric.root, 0.0
+def _equilibrate(state: SolverState, problem: Problem, jvp: _FiniteDifferenceJvp) -> None:
+    """Run Ruiz's equilibration (Ruiz 2001) in the 2-norm, on estimated row norms."""
+    metric, counters, scale, largest = state.metric, state.counters, state.metric.scale, 0.0
     for rounds, probes in COARSE, FINE:
         for _ in range(rounds):
-            if (norms := responses.row_norms(root, probes)) is None:
+            if (norms := jvp.row_norms(scale, probes)) is None:
                 continue
             errors, largest = _deviations(norms, problem.sizes), float(norms.max())
             worst = float(errors.abs().max())
-            if probes == COARSE[1] and worst <= GROSS:
+            if probes == COARSE[1] and worst <= COARSELY_EVEN:
                 break
-            if worst <= EVEN_ENOUGH and root is metric.root:
+            if worst <= EVEN_ENOUGH and scale is metric.scale:
                 return
-            root = root * errors.div_(-2).clamp_(-MOST_CHANGE, MOST_CHANGE).exp_()
-    if root is not metric.root and 0 < largest < math.inf:
-        metric.root, metric.step = root, 1 / largest
-        tally.first_size, tally.jumps, tally.epochs, tally.wasted = 0.0, 0, 0, 0
+            scale = scale * errors.div_(-2).clamp_(-MOST_CHANGE, MOST_CHANGE).exp_()
+    if scale is not metric.scale and 0 < largest < math.inf:
+        metric.scale, metric.step = scale, 1 / largest
+        counters.first_residual, counters.restarts, counters.epochs, counters.wasted = 0.0, 0, 0, 0
 
 
 def _deviations(norms: Tensor, sizes: list[int]) -> Tensor:
-    """In logarithms, from the player's mean. A row of zeros has none."""
+    """Return the logarithm of each row's norm minus its player's mean, and 0 for a row of zeros."""
     parts = []
     for own in norms.split(sizes):
         logs = own.log()
@@ -122,29 +139,31 @@ def _deviations(norms: Tensor, sizes: list[int]) -> Tensor:
     return torch.cat(parts)
 
 
-def _is_bilinear(s: Search, problem: Problem, responses: _Responses) -> bool:
+def _probe_for_bilinear(state: SolverState, problem: Problem, jvp: _FiniteDifferenceJvp) -> bool:
+    """Evaluate F at two nearby points, and return True if the problem looks bilinear."""
     if len(problem.sizes) != 2:
         return False
-    z, n = responses.near(s.point.z, s.metric.root, responses.probes.draw()), problem.sizes[0]
-    half = problem.evaluate(torch.cat([z[:n], s.point.z[n:]]))
+    z, n = jvp.near(state.point.z, state.metric.scale, jvp.probes.draw()), problem.sizes[0]
+    half = problem.evaluate(torch.cat([z[:n], state.point.z[n:]]))
     new = None if half is None else problem.point_at(z)
-    if half is None or new is None or torch.equal(new.field, s.point.field):
+    if half is None or new is None or torch.equal(new.field, state.point.field):
         return False
-    return is_uncoupled(s, problem, half, new)
+    return is_uncoupled(state, problem, half, new)
 
 
-def _weight_errors(s: Search, problem: Problem) -> list[float]:
-    """In logarithms, how far each player's weight is from its own ‖Δz‖/‖ΔF‖ over the epoch.
+def _weight_errors(state: SolverState, problem: Problem) -> list[float]:
+    """Return, for each player, the logarithm of ‖Δz‖/‖ΔF‖ over the epoch, minus their mean.
 
-    Only their ratios count, and only coordinates that moved. On a bilinear problem the target is
-    PDLP's primal weight.
+    Only coordinates that moved count. On a bilinear problem this gives PDLP's primal weight.
     """
-    travel, root = s.point.z - s.epoch.start.z, s.metric.root
-    response = (s.point.field - s.epoch.start.field) * root * (travel != 0)
-    moves, changes = (list(map(length, v.split(problem.sizes))) for v in (travel / root, response))
+    travel, scale = state.point.z - state.epoch.start.z, state.metric.scale
+    response = (state.point.field - state.epoch.start.field) * scale * (travel != 0)
+    moves, changes = (
+        list(map(vector_norm, v.split(problem.sizes))) for v in (travel / scale, response)
+    )
     errors = {}
     for player, (move, change) in enumerate(
-        zip(moves, moves[::-1] if s.bilinear else changes, strict=True)
+        zip(moves, moves[::-1] if state.bilinear else changes, strict=True)
     ):
         if (move or change) and max(move, change) < math.inf:
             still = STANDSTILL if move else -STANDSTILL
@@ -153,13 +172,13 @@ def _weight_errors(s: Search, problem: Problem) -> list[float]:
     return [errors.get(player, mean) - mean for player in range(len(moves))]
 
 
-def is_balanced(s: Search, problem: Problem) -> bool:
-    return max(map(abs, _weight_errors(s, problem))) <= MAX_WEIGHT_CHANGE
+def is_balanced(state: SolverState, problem: Problem) -> bool:
+    return max(map(abs, _weight_errors(state, problem))) <= MAX_WEIGHT_CHANGE
 
 
-def reweigh(s: Search, problem: Problem) -> None:
-    """Go half of the way, since one epoch's estimate is noisy."""
-    bound = MAX_WEIGHT_CHANGE * min(1, FREE_WEIGHT_CHANGES / max(s.tally.epochs, 1)) ** 2
-    factors = [math.exp(max(-bound, min(e / 2, bound)) / 2) for e in _weight_errors(s, problem)]
-    parts = zip(s.metric.root.split(problem.sizes), factors, strict=True)
-    s.metric.root = torch.cat([own * factor for own, factor in parts])
+def update_primal_weight(state: SolverState, problem: Problem) -> None:
+    """Rebalance the players' step sizes. It goes half of the way, since the estimate is noisy."""
+    bound = MAX_WEIGHT_CHANGE * min(1, FREE_WEIGHT_CHANGES / max(state.counters.epochs, 1)) ** 2
+    factors = [math.exp(max(-bound, min(e / 2, bound)) / 2) for e in _weight_errors(state, problem)]
+    parts = zip(state.metric.scale.split(problem.sizes), factors, strict=True)
+    state.metric.scale = torch.cat([own * factor for own, factor in parts])

@@ -1,4 +1,4 @@
-"""`solve` and `solve_vi`: the user's arguments as players and a closure."""
+"""`solve` and `solve_vi`, which turn their arguments into parameter groups and a closure."""
 
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from .. import _checks as checks
 from .._interop.modules import deep_copy
 from .._types import Group, Prox
+from ._driver import Driver, Options
 from ._result import SolveResult, VIResult
-from ._watch import Options, Watch
 
 
 def solve(
@@ -74,7 +74,7 @@ def solve(
         {"params": ys, "prox": prox_y, "maximize": True},
     ]
     options = Options(tol, max_evaluations, history, progress, writer, time_limit, callback)
-    return Watch(groups, closure, lambda o: SolveResult(_kept(x), _kept(y), *o), options).result()
+    return Driver(groups, closure, lambda o: SolveResult(_kept(x), _kept(y), *o), options).result()
 
 
 def solve_vi(
@@ -133,7 +133,7 @@ def solve_vi(
         for tensor, operator in zip(zs, proxes, strict=True)
     ]
     options = Options(tol, max_evaluations, history, progress, writer, time_limit, callback)
-    return Watch(groups, closure, lambda o: VIResult(_kept(z), *o), options).result()
+    return Driver(groups, closure, lambda o: VIResult(_kept(z), *o), options).result()
 
 
 def _is_array(value: Any) -> bool:
@@ -141,7 +141,7 @@ def _is_array(value: Any) -> bool:
 
 
 def _as_tensor(value: Any) -> Any:
-    """Arrays, numbers and nested lists of numbers in float64. Anything else as it is."""
+    """Convert arrays, numbers and nested lists of numbers to float64. Return the rest unchanged."""
     if _is_array(value):
         if value.__array__().dtype.kind not in "biuf":
             return value
@@ -157,7 +157,7 @@ def _holds_numbers(value: Any) -> bool:
 
 @torch.inference_mode(False)
 def _copied(player: Any, name: str) -> tuple[Any, list[Tensor]]:
-    """What the user's function receives, and its tensors."""
+    """Copy a player. Return what the user's function will receive, and the list of its tensors."""
     try:
         player = _as_tensor(player)
         if isinstance(player, list | tuple):
@@ -175,7 +175,7 @@ def _copied(player: Any, name: str) -> tuple[Any, list[Tensor]]:
 
 
 def _kept(player: Any) -> Any:
-    """A copy that the rest of the run leaves alone."""
+    """Return a copy of a player that the rest of the run does not change."""
     if isinstance(player, nn.Module):
         return deep_copy(player)
     return player.detach().clone() if isinstance(player, Tensor) else list(map(_kept, player))

@@ -1,4 +1,4 @@
-"""All that the search remembers, and its stored form."""
+"""The state of the first-order method, and the keys under which it is saved."""
 
 import math
 from collections.abc import Mapping
@@ -9,72 +9,81 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import length
-from ._metric import Metric
+from .._tensors import vector_norm
+from ._preconditioner import DiagonalPreconditioner
 from ._problem import Point
 
-FIRST_MOVE = 0.1  # as a share of ‖z‖ or of 1; backtracking mends a bad guess in a few calls
+# The first step's length, as a share of max(‖z‖, 1). Backtracking corrects a bad guess.
+FIRST_MOVE = 0.1
 
 
 @dataclass
 class Epoch:
+    """The steps since the last restart."""
+
     start: Point
     # The average of its midpoints, or its Halpern iterate. The field is the same mixture of fields,
     # which is exact if F is affine.
     average: Point
     length: int = 0
-    mass: float = 0.0
-    first_size: float = 0.0  # of the residual
-    last_size: float = math.inf
+    total_weight: float = 0.0  # of the points in the average
+    first_residual: float = 0.0  # the norms of the residual at its start, and most recently
+    last_residual: float = math.inf
 
 
 @dataclass
-class Burst:
+class AndersonState:
+    """One run of Anderson acceleration."""
+
     best: Point
-    probe: Tensor  # the latest point in the metric's units, and its residual
+    probe: Tensor  # the latest point in preconditioned coordinates, and its residual
     residual: Tensor
-    moves: Tensor  # the secant pairs, and how many were added
+    moves: Tensor  # the secant pairs Δz and Δr, and how many were added
     changes: Tensor
     pairs: int = 0
     active: bool = False
     length: int = 0
-    best_size: float = 0.0
-    milestone: float = 0.0  # the size at which it last made real progress, and the probes since
+    best_residual: float = 0.0
+    milestone: float = 0.0  # the residual at the last progress, and the steps since then
     idle: int = 0
 
 
 @dataclass
-class Tally:
+class Counters:
     calls: int = 0
-    wasted: int = 0  # on bursts that failed
-    reviewed_at: int = 0
+    wasted: int = 0  # the calls of Anderson runs that failed
+    scaled_at: int = 0  # the calls at the last update of the preconditioner
     iterations: int = 0
-    # Since the metric was last made anew.
+    # These three count from the last time that the preconditioner was rebuilt.
     epochs: int = 0
-    jumps: int = 0
-    first_size: float = 0.0
+    restarts: int = 0  # those that moved the iterate to another point
+    first_residual: float = 0.0
 
 
 @dataclass
-class Search:
+class SolverState:
     point: Point
-    metric: Metric
+    metric: DiagonalPreconditioner
     epoch: Epoch
-    burst: Burst
-    tally: Tally
+    anderson: AndersonState
+    counters: Counters
     bilinear: bool = False
 
     @classmethod
-    def begin(cls, point: Point, history: int) -> "Search":
+    def begin(cls, point: Point, history: int) -> "SolverState":
         z, field = point
-        step = FIRST_MOVE * max(length(z), 1.0) / (length(field) or 1.0)
-        metric = Metric(torch.ones_like(z), min(step, torch.finfo(z.dtype).max ** 0.5))
-        burst = Burst(point, z, field, z.new_zeros(history, len(z)), z.new_zeros(history, len(z)))
-        return cls(point, metric, Epoch(point, point), burst, Tally())
+        step = FIRST_MOVE * max(vector_norm(z), 1.0) / (vector_norm(field) or 1.0)
+        metric = DiagonalPreconditioner(
+            torch.ones_like(z), min(step, torch.finfo(z.dtype).max ** 0.5)
+        )
+        anderson = AndersonState(
+            point, z, field, z.new_zeros(history, len(z)), z.new_zeros(history, len(z))
+        )
+        return cls(point, metric, Epoch(point, point), anderson, Counters())
 
-    def shown(self) -> Point:
-        """The point to show the user."""
-        return self.burst.best if self.burst.active else self.point
+    def reported_point(self) -> Point:
+        """Return the point that the user sees: the iterate, or the best of an Anderson run."""
+        return self.anderson.best if self.anderson.active else self.point
 
     def stored(self) -> dict[str, Any]:
         result = {key: attrgetter(path)(self) for key, path in _STORED.items()}
@@ -83,15 +92,15 @@ class Search:
         return result
 
     @classmethod
-    def restored(cls, entries: Mapping[str, Any]) -> "Search":
-        """Entries that an older state lacks begin afresh."""
+    def restored(cls, entries: Mapping[str, Any]) -> "SolverState":
+        """Rebuild the state from saved entries. Those that an older format lacks start afresh."""
         points = {key: Point(entries[key], entries[f"{key}_field"]) for key in _STORED_POINTS}
-        search = cls.begin(points["z"], 0)
+        state = cls.begin(points["z"], 0)
         for key, value in {**entries, **points}.items():
             if path := _STORED.get(key) or _STORED_POINTS.get(key):
                 part, _, name = path.rpartition(".")
-                setattr(getattr(search, part) if part else search, name, value)
-        return search
+                setattr(getattr(state, part) if part else state, name, value)
+        return state
 
 
 # The keys in a `state_dict`, which cannot change.
@@ -99,26 +108,33 @@ _STORED_POINTS = {
     "z": "point",
     "start": "epoch.start",
     "average": "epoch.average",
-    "best": "burst.best",
+    "best": "anderson.best",
 }
 _STORED = {
-    **{key: f"metric.{key}" for key in ("root", "step")},
-    **{key: f"burst.{key}" for key in ("probe", "moves", "changes", "milestone")},
-    **{f"burst_{key}": f"burst.{key}" for key in ("length", "idle")},
-    **{
-        key: f"tally.{key}"
-        for key in ("calls", "wasted", "reviewed_at", "iterations", "epochs", "jumps")
-    },
+    "root": "metric.scale",
+    "step": "metric.step",
+    "probe": "anderson.probe",
+    "moves": "anderson.moves",
+    "changes": "anderson.changes",
+    "milestone": "anderson.milestone",
+    "burst_length": "anderson.length",
+    "burst_idle": "anderson.idle",
+    "calls": "counters.calls",
+    "wasted": "counters.wasted",
+    "reviewed_at": "counters.scaled_at",
+    "iterations": "counters.iterations",
+    "epochs": "counters.epochs",
+    "jumps": "counters.restarts",
     "bilinear": "bilinear",
     "epoch_length": "epoch.length",
-    "mass": "epoch.mass",
-    "start_residual": "epoch.first_size",
-    "last_residual": "epoch.last_size",
-    "probe_residual": "burst.residual",
-    "secant_count": "burst.pairs",
-    "bursting": "burst.active",
-    "best_residual": "burst.best_size",
-    "first_residual": "tally.first_size",
+    "mass": "epoch.total_weight",
+    "start_residual": "epoch.first_residual",
+    "last_residual": "epoch.last_residual",
+    "probe_residual": "anderson.residual",
+    "secant_count": "anderson.pairs",
+    "bursting": "anderson.active",
+    "best_residual": "anderson.best_residual",
+    "first_residual": "counters.first_residual",
 }
 ALWAYS_STORED = [
     *(key + suffix for key in _STORED_POINTS for suffix in ("", "_field")),

@@ -1,40 +1,53 @@
-"""One step of an epoch: extra-gradient in general, and a faster one for a bilinear problem."""
+"""One step of an epoch: extra-gradient in general, and PDHG on a bilinear problem."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .._tensors import length
+from .._tensors import vector_norm
 from ._problem import Point, Problem
-from ._state import Search
+from ._state import SolverState
 
-# The step aims at this share of ‖w − z‖ / ‖F(w) − F(z)‖, and stands up to about the whole of it.
-STEP_MARGIN, STEP_SLACK = 0.9, 1.1
-# A rejected step shrinks between these factors, and one that left the domain by the last. All cuts
-# deepen from trial to trial, since a first guess can be any distance off.
-LEAST_CUT, MOST_CUT, BLIND_CUT, MAX_REJECTIONS = 0.8, 1e-4, 0.1, 30
-# The step grows as in PDLP, by 1/k^0.6, but up to tenfold while it is this far below its limit.
-GROWTH_EXPONENT, FAST_GROWTH, FAR_BELOW = 0.6, 10.0, 20.0
-STILL = 1e-3  # a step that moves nothing may grow only while it asks for under this share of ‖z‖
-PRIMAL_DUAL_MARGIN = 0.95  # PDHG needs step·‖J‖ < 1
-CHECK_EVERY = 8  # steps of PDHG between tests that the problem is still bilinear
-# In eps: a gradient that changes by less has not, and a shorter move says nothing of ‖J‖.
-UNCHANGED, MEASURABLE = 16, 1e3
+# Backtracking (Khobotov 1987) aims at this share of the local bound ‖w − z‖ / ‖F(w) − F(z)‖,
+STEP_MARGIN = 0.9
+# and accepts a step of up to this multiple of that aim.
+STEP_SLACK = 1.1
+# A rejected step is multiplied by a factor between these two, and one that left the domain by the
+# third. The factors shrink from trial to trial, since a first guess can be any distance off.
+LEAST_CUT = 0.8
+MOST_CUT = 1e-4
+DOMAIN_CUT = 0.1
+MAX_REJECTIONS = 30
+# After iteration k the step grows by the share 1/k^0.6, as in PDLP.
+GROWTH_EXPONENT = 0.6
+# It grows by up to the first factor while it lies below its bound by more than the second.
+FAST_GROWTH = 10.0
+FAR_BELOW = 20.0
+# A step that moves nothing may grow only while step·F is under this share of ‖z‖.
+STILL = 1e-3
+# PDHG needs step·‖J‖ < 1, and takes this share of that bound.
+PRIMAL_DUAL_MARGIN = 0.95
+# The PDHG steps between two tests that the problem is still bilinear.
+CHECK_EVERY = 8
+# A gradient that changes by fewer than this many eps counts as unchanged.
+UNCHANGED_EPS = 16
+# A move of fewer than this many eps gives no usable estimate of ‖J‖.
+MEASURABLE_EPS = 1e3
 
 
 class NoStepFound(FloatingPointError):
     """Backtracking gave up."""
 
 
-def extra_gradient(s: Search, problem: Problem) -> None:
-    """With backtracking."""
-    (z, field), metric, epoch = s.point, s.metric, s.epoch
+def extra_gradient(state: SolverState, problem: Problem) -> None:
+    """Take an extra-gradient step with backtracking, and adapt the step size for the next."""
+    (z, field), metric, epoch = state.point, state.metric, state.epoch
     for rejections in range(MAX_REJECTIONS):
-        cut = BLIND_CUT ** (1 + rejections // 4)
+        cut = DOMAIN_CUT ** (1 + rejections // 4)
         if (ahead := problem.point_at(metric.moved(problem, z, field))) is not None:
-            distance = length((ahead.z - z).div_(metric.root))
-            change = length((ahead.field - field).mul_(metric.root))
+            distance = vector_norm((ahead.z - z).div_(metric.scale))
+            change = vector_norm((ahead.field - field).mul_(metric.scale))
             limit = STEP_MARGIN * distance / change if change and distance else math.inf
             if metric.step > STEP_SLACK * limit:
                 cut = min(limit / metric.step, LEAST_CUT / 2 ** max(rejections - 1, 0))
@@ -47,16 +60,20 @@ def extra_gradient(s: Search, problem: Problem) -> None:
             "AutoExtraGradient found no step that keeps the objective finite and its gradient "
             "continuous; check the objective's domain, and that the closure is not random"
         )
-    s.point, epoch.length, epoch.mass = new, epoch.length + 1, epoch.mass + metric.step
-    s.tally.iterations += 1
-    epoch.average = epoch.average.toward(ahead, metric.step / epoch.mass)
+    state.point, epoch.length, epoch.total_weight = (
+        new,
+        epoch.length + 1,
+        epoch.total_weight + metric.step,
+    )
+    state.counters.iterations += 1
+    epoch.average = epoch.average.toward(ahead, metric.step / epoch.total_weight)
     # At a solution every step is admissible, and a growing one would overflow.
-    if distance or 0 < length(new.field * metric.steps()) < STILL * length(new.z):
-        gentle = metric.step * (1 + (s.tally.iterations + 1) ** -GROWTH_EXPONENT)
+    if distance or 0 < vector_norm(new.field * metric.steps()) < STILL * vector_norm(new.z):
+        gentle = metric.step * (1 + (state.counters.iterations + 1) ** -GROWTH_EXPONENT)
         metric.step = min(limit, max(gentle, min(limit / FAR_BELOW, FAST_GROWTH * metric.step)))
 
 
-def primal_dual(s: Search, problem: Problem) -> float | None:
+def primal_dual(state: SolverState, problem: Problem) -> float | None:
     """PDHG, reflected and pulled toward the epoch's start (Lu and Yang 2024).
 
         z = T(u)        u ← (k + 1)/(k + 2)·(2z − u) + start/(k + 2)
@@ -64,37 +81,45 @@ def primal_dual(s: Search, problem: Problem) -> float | None:
     F is affine, so F(u) costs no call. Returns ‖u − T(u)‖ in PDHG's norm, or None if the epoch
     must end because the step was too long or the problem is not bilinear after all.
     """
-    metric, epoch, n = s.metric, s.epoch, problem.sizes[0]
+    metric, epoch, n = state.metric, state.epoch, problem.sizes[0]
     if epoch.length == 0:
-        epoch.average = epoch.start = s.point
+        epoch.average = epoch.start = state.point
     u, steps, new = epoch.average, metric.steps(), None
     target = torch.addcmul(u.z, steps, u.field, value=-1)
-    half = problem.evaluate(torch.cat([problem.prox(target[:n].clone(), steps), s.point.z[n:]]))
+    half = problem.evaluate(torch.cat([problem.prox(target[:n].clone(), steps), state.point.z[n:]]))
     if half is not None:
         target[n:].addcmul_(steps[n:], half[n:] - u.field[n:], value=-2)
         new = problem.point_at(problem.prox(target, steps))
     checked = epoch.length % CHECK_EVERY == 0
-    if half is None or new is None or (checked and not is_uncoupled(s, problem, half, new)):
-        s.bilinear = False
+    if half is None or new is None or (checked and not is_uncoupled(state, problem, half, new)):
+        state.bilinear = False
         return None
-    s.point, epoch.length = new, epoch.length + 1
-    s.tally.iterations += 1
+    state.point, epoch.length = new, epoch.length + 1
+    state.counters.iterations += 1
     epoch.average = u.toward(new, 2.0).toward(epoch.start, 1 / (epoch.length + 1))
 
     move, change = new.z - u.z, new.field - u.field
-    if not (distance := length(move / metric.root)):
+    if not (distance := vector_norm(move / metric.scale)):
         return 0.0
     coupling = 2 * metric.step * float((move[:n] / distance) @ (change[:n] / distance))
-    if abs(coupling) > 1 and distance > MEASURABLE * problem.eps * length(new.z / metric.root):
+    if abs(coupling) > 1 and distance > MEASURABLE_EPS * problem.eps * vector_norm(
+        new.z / metric.scale
+    ):
         metric.step *= PRIMAL_DUAL_MARGIN / abs(coupling)
-        if distance / metric.step > epoch.first_size:  # it has been growing
-            s.point = epoch.start
+        # The iterates have been diverging, so the epoch is undone.
+        if distance / metric.step > epoch.first_residual:
+            state.point = epoch.start
         return None
     return distance * math.sqrt(max(1 - coupling, 0.0)) / metric.step
 
 
-def is_uncoupled(s: Search, problem: Problem, half: Tensor, new: Point) -> bool:
-    """Whether neither player's gradient changed when that player moved, first x and then y."""
-    n, root, old = problem.sizes[0], s.metric.root, s.point.field
-    own = length((half - torch.cat([old[:n], new.field[n:]])).mul_(root))
-    return own <= UNCHANGED * problem.eps * (length(new.field * root) + length(old * root))
+def is_uncoupled(state: SolverState, problem: Problem, half: Tensor, new: Point) -> bool:
+    """Return True if neither player's gradient changed when only that player moved.
+
+    That holds on a bilinear problem. `half` is the field after x moved, and `new` after y did too.
+    """
+    n, scale, old = problem.sizes[0], state.metric.scale, state.point.field
+    own = vector_norm((half - torch.cat([old[:n], new.field[n:]])).mul_(scale))
+    return own <= UNCHANGED_EPS * problem.eps * (
+        vector_norm(new.field * scale) + vector_norm(old * scale)
+    )

@@ -8,7 +8,7 @@ One network is u. The other bets on the sign and size of its residual at each po
 import torch
 from torch import Tensor, nn
 
-INSIDE, EDGE, WIDTH = 160, 40, 40
+WIDTH = 40
 
 
 def _exact(points: Tensor) -> Tensor:
@@ -16,19 +16,24 @@ def _exact(points: Tensor) -> Tensor:
 
 
 class Poisson:
+    inside, edge = 160, 40  # the numbers of points
+
     def __init__(self, seed: int) -> None:
         torch.manual_seed(seed)
-        self.solution, self.bettor = (
+        self.solution, self.bettor = self.networks()
+        self.players = [list(self.solution.parameters()), list(self.bettor.parameters())]
+        self.points = 4 * torch.rand(self.inside + self.edge, 2, dtype=torch.float64) - 2
+        for side, part in enumerate(self.points[self.inside :].chunk(4)):
+            part[:, side % 2] = 2 if side < 2 else -2
+        self._inside = torch.arange(self.inside + self.edge) < self.inside
+        self._targets = _exact(self.points) * torch.where(self._inside, -2, 1)
+        self._shares = torch.where(self._inside, 1 / self.inside, 1 / self.edge).double()
+
+    def networks(self) -> tuple[nn.Module, nn.Module]:
+        return tuple(
             nn.Sequential(nn.Linear(2, WIDTH), kind(), nn.Linear(WIDTH, outputs)).double()
             for kind, outputs in ((nn.Tanh, 1), (nn.ReLU, 2))
         )
-        self.players = [list(self.solution.parameters()), list(self.bettor.parameters())]
-        self.points = 4 * torch.rand(INSIDE + EDGE, 2, dtype=torch.float64) - 2
-        for side, part in enumerate(self.points[INSIDE:].chunk(4)):
-            part[:, side % 2] = 2 if side < 2 else -2
-        self._inside = torch.arange(INSIDE + EDGE) < INSIDE
-        self._targets = _exact(self.points) * torch.where(self._inside, -2, 1)
-        self._shares = torch.where(self._inside, 1 / INSIDE, 1 / EDGE).double()
 
     def value_and_laplacian(self) -> tuple[Tensor, Tensor]:
         """By the chain rule, which is several times faster than autograd twice over."""
@@ -54,3 +59,27 @@ class Poisson:
         side = torch.linspace(-2, 2, 50, dtype=torch.float64)
         grid = torch.cartesian_prod(side, side)
         return ((self.solution(grid)[:, 0] - _exact(grid)).norm() / _exact(grid).norm()).item()
+
+
+class DeepPoisson(Poisson):
+    """The same game with two hidden layers in each network, on 500 points."""
+
+    inside, edge = 400, 100
+
+    def networks(self) -> tuple[nn.Module, nn.Module]:
+        def network(width: int, kind: type, outputs: int) -> nn.Module:
+            layers = nn.Linear(2, width), kind(), nn.Linear(width, width), kind()
+            return nn.Sequential(*layers, nn.Linear(width, outputs)).double()
+
+        return network(24, nn.Tanh, 1), network(32, nn.ReLU, 2)
+
+    def value_and_laplacian(self) -> tuple[Tensor, Tensor]:
+        first, _, second, _, last = self.solution
+        lower = first(self.points).tanh()
+        upper = second(lower).tanh()
+        lower_slope, upper_slope = 1 - lower.square(), 1 - upper.square()
+        # The derivatives of the second layer's inputs: in x, in y, and their Laplacian.
+        in_x, in_y = (lower_slope @ (second.weight * column).T for column in first.weight.T)
+        curvature = (lower * lower_slope) @ (-2 * second.weight * first.weight.square().sum(1)).T
+        laplacians = upper_slope * (curvature - 2 * upper * (in_x.square() + in_y.square()))
+        return last(upper)[:, 0], laplacians @ last.weight[0]

@@ -1,11 +1,11 @@
-"""A solve from the outside: its limits, its reports, and its result at any moment."""
+"""Runs the solver's loop: enforces the limits, calls the callback, and builds the result."""
 
 import math
 import time
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,15 +13,25 @@ from torch import Tensor
 from .. import _checks as checks
 from .._ambient import Neutral
 from .._types import Group
-from . import _accuracy
-from ._judge import Judge
+from . import _kkt_error, _newton
+from ._first_order import advance
+from ._preconditioner import DiagonalPreconditioner
 from ._problem import Problem, check_player
 from ._result import REASONS, Outcome, Stop
-from ._run import run
+from ._stalls import RESTART_FROM_BEST, StallDetector
+from ._state import SolverState
+from ._steps import NoStepFound
+from ._termination import Termination
 
 _Result = TypeVar("_Result")
 # A report copies the players. The next is due after this share of the calls, within these bounds.
-REPORT_SHARE, REPORT_CALLS = 0.02, (20, 100)
+REPORT_SHARE = 0.02
+REPORT_CALLS = (20, 100)
+# Ranking a point costs a prox, so after this many steps of an epoch it is done only at intervals.
+ALWAYS_RANKED_STEPS = 16
+RANKING_INTERVAL = 8
+# If the Newton phase cuts the residual to this share, the first-order method restarts from there.
+RESTART_RATIO = 0.5
 
 
 @dataclass
@@ -46,8 +56,12 @@ class Options:
             checks.function("callback", self.callback)
 
 
-class Watch(Generic[_Result]):
-    """`closure` fills the groups' `.grad`, and `result_of` copies their tensors into a result."""
+class Driver(Generic[_Result]):
+    """Runs one solve.
+
+    `closure` fills the `.grad` of the groups' tensors, and `result_of` copies those tensors into a
+    result.
+    """
 
     def __init__(
         self,
@@ -59,15 +73,15 @@ class Watch(Generic[_Result]):
         for group in groups:
             check_player(group, "the solver")
         self._closure, self._result_of, self._options = closure, result_of, options
-        self._problem = problem = Problem(groups, self._call, self._heed_clock)
-        self._tol = _accuracy.default_tol(problem.eps) if options.tol is None else options.tol
+        self._problem = problem = Problem(groups, self._call, self._check_deadline)
+        self._tol = _kkt_error.default_tol(problem.eps) if options.tol is None else options.tol
         # The last calls are kept for measuring the result.
         budget = options.max_evaluations
-        self._limit = budget - _accuracy.CALLS * (budget > 2 * _accuracy.CALLS)
+        self._limit = budget - _kkt_error.CALLS * (budget > 2 * _kkt_error.CALLS)
         limit = math.inf if options.time_limit is None else options.time_limit
         self._deadline, self._due, self._neutral = time.monotonic() + limit, 1.0, Neutral()
         self._start = problem.read().detach()
-        self._judge: Judge | None = None
+        self._termination: Termination | None = None
         self._bar: Any = None
 
     def result(self) -> _Result:
@@ -88,28 +102,28 @@ class Watch(Generic[_Result]):
             self._start = problem.feasible(self._start)
         if (start := problem.point_at(self._start)) is None:
             return "non_finite"
-        self._judge = Judge(problem, self._tol, start)
+        self._termination = Termination(problem, self._tol, start)
         try:
-            run(problem, self._judge, options.history, self._limit)
+            run(problem, self._termination, options.history, self._limit)
         except Stop as stop:
             if stop.reason not in ("time_limit", "stopped"):
                 self._limit, self._due = options.max_evaluations, math.inf
                 with suppress(Stop):
-                    self._judge.certify()
+                    self._termination.check_optimality()
             return stop.reason
 
     def _call(self) -> Any:
         problem = self._problem
-        if self._judge is not None:
+        if self._termination is not None:
             if problem.evaluations >= self._due:
                 self._report()
             if problem.evaluations >= self._limit:
                 raise Stop("max_evaluations")
-            self._heed_clock()
+            self._check_deadline()
         with self._neutral.paused(), torch.inference_mode(False), torch.enable_grad():
             return self._closure()
 
-    def _heed_clock(self) -> None:
+    def _check_deadline(self) -> None:
         if time.monotonic() >= self._deadline:
             raise Stop("time_limit")
 
@@ -135,8 +149,12 @@ class Watch(Generic[_Result]):
             self._bar.update(calls - self._bar.n)
 
     def _best(self) -> tuple[Tensor, float]:
-        judge = self._judge
-        return (self._start, math.inf) if judge is None else (judge.best.z, judge.so_far())
+        termination = self._termination
+        return (
+            (self._start, math.inf)
+            if termination is None
+            else (termination.best.z, termination.so_far())
+        )
 
     def _so_far(self, reason: str) -> _Result:
         problem, (z, residual) = self._problem, self._best()
@@ -147,3 +165,49 @@ class Watch(Generic[_Result]):
         return self._result_of(
             (residual, problem.evaluations, reason == "converged", reason, REASONS[reason])
         )
+
+
+def run(problem: Problem, termination: Termination, history: int, budget: int) -> NoReturn:
+    """Alternate first-order steps and Newton phases, until something raises `Stop`.
+
+    The termination test raises it at a solution, and a call of the objective at a limit.
+    """
+    state, stalls = (
+        SolverState.begin(termination.best, history),
+        StallDetector(problem, termination),
+    )
+    schedule = _newton.Schedule(len(state.point.z), budget)
+    termination.begin()
+    while True:
+        try:
+            advance(state, problem)
+            if state.epoch.length >= ALWAYS_RANKED_STEPS and state.epoch.length % RANKING_INTERVAL:
+                continue
+            termination.update_best(state.reported_point(), state.metric)
+            diagnosis = stalls.diagnose(state.reported_point(), state.metric)
+        except NoStepFound:
+            diagnosis = stalls.classify_stall(state.point, state.metric) or RESTART_FROM_BEST
+        if schedule.record_and_test(
+            problem.evaluations, ratio := termination.residual_ratio, stuck=bool(diagnosis)
+        ):
+            _newton_phase(problem, termination, stalls, state.metric)
+            schedule.ended(problem.evaluations)
+            diagnosis = (
+                RESTART_FROM_BEST
+                if termination.residual_ratio < RESTART_RATIO * ratio
+                else diagnosis
+            )
+        if diagnosis == RESTART_FROM_BEST:
+            state = SolverState.begin(termination.best, history)
+        elif diagnosis:
+            raise Stop(diagnosis)
+
+
+def _newton_phase(
+    problem: Problem, termination: Termination, stalls: StallDetector, first: DiagonalPreconditioner
+) -> None:
+    for point, metric, scales in _newton.steps(problem, termination.best, first):
+        termination.update_best(point, metric, scales)
+        if stalls.find_infeasibility_certificate(point, metric):
+            raise Stop("diverged")
+    termination.measure(near=True)
