@@ -16,4 +16,5 @@ def device(request):
 @pytest.fixture(autouse=True)
 def _seeded(doctest_namespace):
     torch.manual_seed(0)
-    doctest_namespace.update(torch=torch, prox=torch_minmax.prox)
+    doctest_namespace.update({name: getattr(torch_minmax, name) for name in torch_minmax.__all__})
+    doctest_namespace.update(torch=torch)

@@ -11,7 +11,7 @@ import torch.distributed.checkpoint as dcp
 
 import torch_minmax as tm
 from cases import ALL, EACH, IMPLICIT, OTHERS, VARIED, Accompanied, Game, assert_near, over
-from constrained_model import PROXES, Constrained
+from constrained_model import RELEASED, Constrained
 from docs import ROOT
 from gan_parts import files
 from gan_runs import PIXELS, idx_bytes, quick_main, saved
@@ -209,13 +209,17 @@ def test_a_pickled_anderson_loop_resumes(third_states, third_pickles, case):
     assert_near(game.run(2).points(), third_states["implicit"][f"{case.name} after 10"]["after 12"])
 
 
-@pytest.mark.parametrize("name", PROXES)
+@pytest.mark.parametrize("name", RELEASED)
 @pytest.mark.parametrize("pickled", [False, True])
 def test_multipliers_of_format_1_resume(third_states, third_pickles, name, pickled):
     stored, model = third_states["multipliers"][name], Constrained(name)
     model.load_state_dict(stored["state"])
     if pickled:
         model.multipliers = third_pickles["multipliers"][name]
+    for key, value in stored["state"].items():
+        assert "version" in key or torch.equal(model.state_dict()[key], value)
+    # That release gave a group that the batch lacks a loss of 0, which was wrong on a simplex.
+    model.multipliers._on_simplex = False
     found = model.run(range(3, 7)).state_dict()
     for key in "layer.weight", "multipliers.center", "multipliers.values":
         assert_near([found[key]], [stored["after 4 more"][key]])

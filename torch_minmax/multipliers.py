@@ -1,67 +1,80 @@
 """The maximising player of a Lagrangian, as a module that steps itself."""
 
 import math
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
 
-from . import _batch_means as batch_means
 from . import _checks as checks
 from ._ambient import Neutral, without_autocast
-from ._interop.modules import StatefulModule
-from ._interop.torch_calls import checked_at_run_time, is_in_backward
-from ._kernels.directions import ExplicitDirection
-from ._kernels.geometry import geometry_of
-from ._kernels.vector import TracedVector
-from ._tensors import to_device, working_dtype
+from ._interop.modules import WideModule, is_data_parallel_replica, register_cache
+from ._multipliers import arguments, auto_rate, batch_means
+from ._tensors import working_dtype
 from ._types import Prox, Scalar
-from .optim._optimistic import advance_center
 from .prox import EntropicSimplex, NonNegative
-from .prox._base import VANISHING_STEP, Operator, coupled_dims
+from .prox._base import Operator, coupled_dims
 
 __all__ = ["Multipliers"]
 
 _NON_NEGATIVE = NonNegative()
+# Format 2 added these buffers. A state without them is still written as format 1.
+_ADDED_IN_FORMAT_2 = ("statistics", "last_losses", "seen")
+_NEWEST_FORMAT = 2
 
 
-class Multipliers(StatefulModule):
-    """Trains under constraints, or for the worst group, with any optimizer.
+class Multipliers(WideModule):
+    r"""Trains a model under constraints, or for its worst group, with any optimizer.
 
-    A call returns Σ values·violations, to be added to the loss. In training mode and with gradients
-    enabled, it first moves the multipliers by e, the detached violations:
+    A call returns the sum of `values * violations`, which you add to the loss. In training mode
+    and with gradients enabled, it first moves the multipliers by the detached violations $e$:
 
-        center ← prox(center + η·e)        values ← prox(center + ω·η·e)
+    $$c \leftarrow \operatorname{prox}(c + \eta e), \qquad
+    \lambda \leftarrow \operatorname{prox}(c + \omega \eta e)$$
+
+    Here $\lambda$ is the buffer `values` and $c$ the buffer `center`. To start from other
+    multipliers, write them into `values`.
 
     Args:
-        size: the number of constraints.
-        lr: η. It and `optimism` can be set between calls.
-        optimism: ω. With 0 this is plain ascent.
-        prox: None for equalities, a `Box` to cap or mix them, and `Simplex()` or
-            `EntropicSimplex()` for the worst group, whose violations are the groups' losses.
+        size: the number of constraints or groups.
+        lr: the rate $\eta$, or `"auto"` to let each multiplier find its own from the sizes of its
+            violations and of itself. It can be assigned between calls, and is not saved.
+        optimism: $\omega$, which damps oscillation. With 0 this is plain gradient ascent.
+        prox: the multipliers' set. The default is for inequalities. Give `None` for equalities, a
+            `Box` to cap or to mix them, and `Simplex()` or `EntropicSimplex()` for the worst
+            group, whose violations are the groups' losses.
 
     Example:
-        >>> x, multipliers = torch.zeros(1, requires_grad=True), Multipliers(1, lr=0.1)
+        >>> x, multipliers = torch.zeros(1, requires_grad=True), Multipliers(1, lr="auto")
         >>> optimizer = torch.optim.SGD([x], lr=0.1)
-        >>> for _ in range(500):
+        >>> for _ in range(1000):
         ...     optimizer.zero_grad()
         ...     ((x - 3).square().sum() + multipliers(x - 1)).backward()  # subject to x ≤ 1
         ...     optimizer.step()
-        >>> round(x.item(), 3), round(multipliers.values.item(), 3)
+        >>> round(x.item(), 2), round(multipliers.values.item(), 2)
         (1.0, 4.0)
 
-    Wei, Lee, Zhang and Luo (2021); Stooke, Achiam and Abbeel (2020); Sohrabi et al. (2024).
+    References:
+        Stooke, Achiam and Abbeel (2020), [Responsive Safety in Reinforcement Learning by PID
+        Lagrangian Methods](https://arxiv.org/abs/2007.03964).
     """
 
     center: Tensor
     values: Tensor
-    log_center: Tensor  # in the entropic geometry, so that a weight that underflows can come back
+    format_version: Tensor
+    log_center: Tensor  # Kept in the entropic geometry, so that a weight can return from underflow.
+    statistics: Tensor  # Kept with lr="auto": see `auto_rate.ROWS`.
+    # Kept on a simplex: each group's latest loss, and whether it has had one.
+    last_losses: Tensor
+    seen: Tensor
+    # The two buffers as the last call left them, which shows whether the user has changed `values`.
+    _written_center: Tensor
+    _written_values: Tensor
 
     def __init__(
         self,
         size: int,
-        lr: float = 1e-2,
+        lr: float | Literal["auto"] = 1e-2,
         *,
         optimism: float = 10.0,
         prox: Prox | None = _NON_NEGATIVE,
@@ -74,179 +87,234 @@ class Multipliers(StatefulModule):
         self._entropic = isinstance(prox, EntropicSimplex)
         dtype = working_dtype(torch.get_default_dtype())
         with Neutral():
-            for name in "center", "values", *["log_center"] * self._entropic:
+            for name in ["center", "values", *(["log_center"] if self._entropic else [])]:
                 self.register_buffer(name, torch.empty(self.size, dtype=dtype))
         self.reset_parameters()
 
-    @property
-    def prox(self) -> Prox | None:
-        return self._prox
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_on_simplex" not in state:  # This is a pickle of format 1.
+            self._add_missing_buffers()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("lr", "optimism"):
+        if name == "lr" and isinstance(value, str):
+            if value != "auto":
+                raise ValueError(f'lr must be a number or "auto", got {value!r}')
+        elif name in ("lr", "optimism"):
             value = checks.number(name, value, at_least=0)
+        elif name == "size" and "size" in vars(self):
+            raise AttributeError("size cannot be changed after construction; build new Multipliers")
         super().__setattr__(name, value)
+        if name == "lr" and value == "auto" and hasattr(self, "center"):
+            self._add_missing_buffers()
+
+    @property
+    def prox(self) -> Prox | None:
+        """The multipliers' set, which is fixed at construction."""
+        return self._prox
 
     def extra_repr(self) -> str:
-        return f"{self.size}, lr={self.lr}, optimism={self.optimism}, prox={self._prox!r}"
+        return f"{self.size}, lr={self.lr!r}, optimism={self.optimism}, prox={self._prox!r}"
 
     def reset_parameters(self) -> None:
-        """Go back to the start: zero, or uniform on a simplex."""
+        """Go back to the start, which is zero, or uniform on a simplex."""
         with Neutral(self.buffers):
             start = torch.zeros_like(self.center, device="cpu" if self.center.is_meta else None)
-            nearest = _tried(self._prox, start + self._entropic)
+            nearest = arguments.nearest_point(self._prox, start + self._entropic)
             start = start if self._separable else nearest
             self.center.copy_(start)
             self.values.copy_(start)
             if self._entropic:
                 self.log_center.copy_(start.log())
+            self._add_missing_buffers()
+            for buffer in self._added_buffers().values():
+                buffer.zero_()
+            self._remember_written(start, start)
 
     def forward(
         self, violations: Tensor, index: Tensor | None = None, measured: Tensor | None = None
     ) -> Tensor:
-        """Σ values·violations, with the values constant. Violations of at most 0 are met.
+        """Move the multipliers, and return the term to add to the loss.
 
         Args:
-            index: the multiplier that each violation belongs to. Those of one index are averaged.
-            measured: takes the place of e, where `violations` is a smooth stand-in for it.
+            violations: by how much each constraint is violated; 0 or less means that it is met.
+                On a simplex, the groups' losses.
+            index: the multiplier that each violation belongs to. Violations with the same index
+                are averaged. Without it, there must be one violation for each multiplier.
+            measured: the true violations, where `violations` is a differentiable stand-in for
+                them, as for an error rate. They move the multipliers. A NaN counts as absent.
         """
-        if self.values.itemsize < 4:  # a framework has replaced the buffers
+        if self.values.itemsize < 4:  # A framework has replaced the buffers by narrow ones.
             self.float()
-        violations, index, e = _as_vectors(self.values, violations, index, measured)
-        moving = self.training and torch.is_grad_enabled()
+        violations, index, e = arguments.as_vectors(self.values, violations, index, measured)
+        moving, is_measured = self.training and torch.is_grad_enabled(), measured is not None
+        if moving and is_data_parallel_replica(self):
+            raise RuntimeError(
+                "under nn.DataParallel, Multipliers would follow only the first device's batch; "
+                "return the violations and call it outside, or use DistributedDataParallel"
+            )
         with torch.no_grad(), without_autocast(e):
             if index is not None and (not moving or self._is_sparse(len(index))):
-                means = batch_means.of_batch(e, index)
+                means = batch_means.of_batch(e, index, is_measured)
             elif moving:
-                means = batch_means.of_all(e, index, self.size)
-            if moving:
+                means = batch_means.of_all(e, index, self.size, is_measured)
+            if moving and len(means.values):
                 self._move(means)
-            weights = self.values.clone() if index is None else self.values[index] / means.counts
+            if index is None:
+                weights = self.values.clone()
+            else:
+                weights = self.values.index_select(0, index) / means.counts
         return (weights * violations).sum()
 
+    # One move.
+
     def _is_sparse(self, batch: int) -> bool:
+        """Return True if only the batch's multipliers need to be read and written."""
         return self._separable and batch < self.size and batch_means.ranks() == 1
 
     def _move(self, means: batch_means.Means) -> None:
-        e, rows, prox = _refuse_recomputing(means.values, 0), means.rows, self._prox
+        e, rows, present = arguments.refuse_recomputing(means.values, 0), means.rows, means.present
+        prox, is_auto = self._prox, self.lr == "auto"
         if rows is not None and prox is not None:
             prox = cast(Operator, prox)._at(self.center, rows)
-        before = [self.center, self.values]
-        before = before if rows is None else [buffer[rows] for buffer in before]
-        center = self._logits() if self._entropic else before[0].clone()
-        values = torch.empty_like(center)
-        # The compiler makes a graph for each value of a number, and not of a tensor.
-        lr: Scalar = e.new_ones(()) * self.lr if torch.compiler.is_compiling() else self.lr
-        advance_center(
-            TracedVector([center]),
-            TracedVector([values]),
-            ExplicitDirection(TracedVector([e.nan_to_num(0.0, 0.0, 0.0)]), sign=-1.0),
-            lr,
-            self.optimism,
-            geometry_of(prox)(prox, [center], _in_place),
+
+        def read(name: str) -> Tensor:
+            buffer: Tensor = getattr(self, name)
+            return buffer if rows is None else buffer.index_select(-1, rows)
+
+        if self._written_values.device != e.device:  # A loader has replaced the other buffers.
+            self._remember_written(self.center, self.values)
+        old = {"values": read("values")}
+        old["center"] = center = self._center_after_edits(
+            read("center"), old["values"], read("_written_center"), read("_written_values")
         )
-        moved = (0 * e + 0 * values).sum() == 0  # all are finite
-        if self._separable and means.present is not None:
-            moved = moved & means.present
+        new, is_finite = {}, e.isfinite().all()
+        e = torch.where(is_finite, e, 0.0)
+        if self._on_simplex:
+            e, new["seen"] = self._with_absent_groups(e, present, center)
+            new["last_losses"] = e
+
+        rate: Scalar
+        if is_auto:
+            old["statistics"] = read("statistics")
+            step = auto_rate.auto_step(old["statistics"], e, center, present, self._on_simplex)
+            new["statistics"], rate, e, lead, center = step
+            is_finite = is_finite & step.statistics.isfinite().all()
+            if self._entropic:  # A step of the logarithm is already a share of the weight.
+                rate = rate * self.size
+        else:
+            # The compiler makes a graph for each value of a number, but not of a tensor.
+            rate, lead = cast(float, self.lr), e
+            rate = e.new_ones(()) * rate if torch.compiler.is_compiling() else rate
+
         if self._entropic:
-            self.log_center.copy_(torch.where(moved, center, self.log_center))
-            center = center.exp()
-        for buffer, new, old in zip(
-            (self.center, self.values), (center, values), before, strict=True
-        ):
-            kept = torch.where(moved, new, old)
-            buffer.copy_(kept) if rows is None else buffer.index_copy_(0, rows, kept)
+            new["log_center"] = (self._logits(center) + rate * e).log_softmax(0)
+            new["center"] = new["log_center"].exp()
+            new["values"] = (new["log_center"] + self.optimism * rate * lead).softmax(0)
+        else:
+            new["center"] = new["values"] = self._step(prox, center, e, rate)
+            if self.optimism:
+                new["values"] = self._step(prox, new["center"], lead, self.optimism * rate)
 
-    def _logits(self) -> Tensor:
-        """Those of `center`, which a user may have set, wherever it has not underflowed."""
-        tiny = torch.finfo(self.center.dtype).tiny
-        lost = self.log_center.clamp_max(math.log(tiny))
-        return torch.where(self.center >= tiny, self.center.log(), lost)
+        moves = is_finite & new["values"].isfinite().all()
+        if self._separable and present is not None:
+            moves = moves & present
+        for name, value in new.items():
+            value = torch.where(moves, value, old[name] if name in old else read(name))
+            for target in [name, f"_written_{name}"] if name in ("center", "values") else [name]:
+                buffer = getattr(self, target)
+                value = value.to(buffer.dtype)
+                buffer.copy_(value) if rows is None else buffer.index_copy_(-1, rows, value)
 
+    def _step(self, prox: Prox | None, point: Tensor, direction: Tensor, rate: Any) -> Tensor:
+        target: Tensor = point + rate * direction
+        if prox is None:
+            return target
+        if isinstance(rate, Tensor) and not self._separable:  # Such a prox takes one step size.
+            rate = rate.mean()
+        return checks.apply_prox(prox, target, rate)
 
-def _in_place(part: Tensor, owner: Tensor, function: Callable[[Tensor], Tensor]) -> None:
-    part.copy_(function(part))
+    def _with_absent_groups(
+        self, losses: Tensor, present: Tensor | None, center: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Fill in the losses of groups that the batch lacks, and return which have been seen.
 
+        An absent group keeps its last loss. One that has never been seen gets the weighted mean of
+        the others, which leaves its weight as it is.
+        """
+        if present is None:
+            return losses, torch.ones_like(losses)
+        losses, seen = torch.where(present, losses, self.last_losses), self.seen.maximum(present)
+        weights = (center + torch.finfo(center.dtype).eps) * seen
+        mean = ((weights * losses).sum() / weights.sum()).nan_to_num(0.0)
+        return torch.where(seen > 0, losses, mean), seen
 
-def _tried(prox: Prox | None, point: Tensor) -> Tensor:
-    """The feasible point that is nearest, which shows whether the prox can be used."""
-    try:
-        result = point if prox is None else checks.apply_prox(prox, point.clone(), VANISHING_STEP)
-    except (TypeError, ValueError, IndexError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "device" in str(error):
-            return point  # its own tensors lie where the module is yet to go
-        raise (TypeError if isinstance(error, TypeError) else ValueError)(
-            f"prox must take a vector of {len(point)} multipliers and a step, but: {error}"
-        ) from error
-    if type(result) is Tensor and not result.isfinite().all():
-        raise ValueError("prox must give a finite point for zeros, where the multipliers start")
-    return result
+    def _logits(self, center: Tensor) -> Tensor:
+        """Return log(center), and the stored logarithm wherever `center` has underflowed."""
+        tiny = torch.finfo(center.dtype).tiny
+        return torch.where(center >= tiny, center.log(), self.log_center.clamp_max(math.log(tiny)))
 
+    # Values that the user writes.
 
-def _as_vectors(
-    like: Tensor, violations: Tensor, index: Tensor | None, measured: Tensor | None
-) -> tuple[Tensor, Tensor | None, Tensor]:
-    """The checked violations, their index, and e."""
-    if not (isinstance(violations, Tensor) and violations.is_floating_point()):
-        raise TypeError(
-            f"violations must be a floating-point tensor, got {_kind(violations)}; join several "
-            "with torch.stack, and pass a count or a flag as measured"
-        )
-    if violations.device != like.device:
-        raise ValueError(
-            f"violations is on {violations.device} and the multipliers on {like.device}; "
-            "move them with .to(device), as any module"
-        )
-    shape = violations.shape
-    if index is not None:
-        index = _beside(shape, "index", index)
-        if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
-            raise TypeError(f"index must hold integers, got {index.dtype}; pass index.long()")
-        index = to_device(_require_range(index.long(), len(like)), like.device)
-    elif shape != like.shape and (shape != () or len(like) != 1):
-        raise ValueError(
-            f"violations has shape {tuple(shape)}, but size is {len(like)}; pass one for each "
-            "multiplier, or an index that says which each belongs to"
-        )
-    violations = violations.reshape(-1)
-    e = violations if measured is None else _beside(shape, "measured", measured)
-    return violations, index, to_device(e.detach(), like.device, like.dtype)
+    def _center_after_edits(
+        self, center: Tensor, values: Tensor, written_center: Tensor, written_values: Tensor
+    ) -> Tensor:
+        """Return `values` where only they were changed from outside, and otherwise `center`."""
+        is_new, is_kept = values != written_values, center == written_center
+        if not self._separable:
+            is_new, is_kept = is_new.any(), is_kept.all()
+        return torch.where(is_new & is_kept, values, center)
 
+    def _remember_written(self, center: Tensor, values: Tensor) -> None:
+        register_cache(self, "_written_center", center.detach().clone())
+        register_cache(self, "_written_values", values.detach().clone())
 
-def _beside(shape: torch.Size, name: str, value: Any) -> Tensor:
-    """An argument with an entry for each violation, as a vector."""
-    try:
-        tensor = value if isinstance(value, Tensor) else torch.as_tensor(value, device="cpu")
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(f"{name} must be a tensor, got {_kind(value)}") from None
-    if tensor.shape != shape and not tensor.numel() == math.prod(shape) == 1:
-        raise ValueError(
-            f"{name} has shape {tuple(tensor.shape)} and violations {tuple(shape)}; "
-            "give it one entry for each violation"
-        )
-    return tensor.reshape(-1).contiguous()
+    # State.
 
+    def _added_buffers(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in _ADDED_IN_FORMAT_2 if hasattr(self, name)}
 
-def _kind(value: Any) -> object:
-    return value.dtype if isinstance(value, Tensor) else type(value).__name__
+    def _add_missing_buffers(self) -> None:
+        with Neutral():
+            if not hasattr(self, "_on_simplex"):
+                self._on_simplex = self._entropic or arguments.is_simplex(self._prox, self.center)
+                self.register_buffer("format_version", self.center.new_ones((), dtype=torch.long))
+                self._remember_written(self.center, self.values)
+            shapes: dict[str, tuple[int, ...]] = {}
+            if self._on_simplex:
+                shapes.update(last_losses=(self.size,), seen=(self.size,))
+            if self.lr == "auto":
+                shapes.update(statistics=(len(auto_rate.ROWS), self.size))
+            for name, shape in shapes.items():
+                if not hasattr(self, name):
+                    self.register_buffer(name, self.center.new_zeros(shape))
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        with Neutral(self.buffers):
+            # It is a buffer because safetensors and entry-by-entry loaders take nothing else.
+            self.format_version.fill_(_NEWEST_FORMAT if self._added_buffers() else 1)
+            if self._written_values.device == self.values.device:
+                written = self._written_center, self._written_values
+                self.center.copy_(self._center_after_edits(self.center, self.values, *written))
+                self._written_center.copy_(self.center)
+                self._written_values.copy_(self.values)
+        super()._save_to_state_dict(destination, prefix, keep_vars)
 
-@checked_at_run_time
-def _require_range(index: Tensor, size: int) -> None:
-    """On another device torch's kernels assert it, since reading the index would wait."""
-    if type(index) is Tensor and index.is_cpu and len(index):
-        least, most = map(int, index.aminmax())
-        if least < 0 or most >= size:
-            raise IndexError(
-                f"index holds {least if least < 0 else most}, but size is {size}; number the "
-                f"multipliers from 0 to {size - 1}, or raise size"
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        found = state_dict.setdefault(prefix + "format_version", torch.tensor(1, device="cpu"))
+        if not found.is_meta and not 1 <= round(float(found)) <= _NEWEST_FORMAT:
+            raise ValueError(
+                f"state_dict has {prefix}format_version {int(found)} and this release reads up to "
+                f"{_NEWEST_FORMAT}; upgrade torch_minmax"
             )
-
-
-@checked_at_run_time
-def _refuse_recomputing(e: Tensor, _: int) -> None:
-    if is_in_backward():
-        raise RuntimeError(
-            "Multipliers was called again by activation checkpointing, and would move twice; "
-            "return the violations from the checkpointed function, and call it outside"
-        )
+        # A state of format 1, or of a fixed rate, starts the added buffers afresh.
+        if (center := state_dict.get(prefix + "center")) is not None:
+            for name, buffer in self._added_buffers().items():
+                state_dict.setdefault(prefix + name, center.new_zeros(buffer.shape))
+        if not hasattr(self, "statistics"):
+            state_dict.pop(prefix + "statistics", None)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        with Neutral():
+            self._remember_written(self.center, self.values)

@@ -1,9 +1,9 @@
 """Makes every stage of an iteration see the same function."""
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from . import _checks as checks
+from ._observers.snapshot import Snapshot
 from ._types import Closure
 
 __all__ = ["repeatable"]
@@ -21,31 +21,26 @@ def repeatable(closure: Closure, *modules: nn.Module) -> Closure:
     checks.function("closure", closure)
     if not all(isinstance(module, nn.Module) for module in modules):
         raise TypeError("modules must be torch.nn.Module objects, each as an argument of its own")
-    start: list[_Snapshot] = []
+    return _Repeatable(closure, modules)
 
-    def replay() -> object:
-        if start:
-            start[0].restore()
+
+class _Repeatable:
+    def __init__(self, closure: Closure, modules: tuple[nn.Module, ...]) -> None:
+        self._closure, self._modules = closure, modules
+        self._start: Snapshot | None = None
+
+    def __call__(self) -> object:
+        if self._start is None:
+            self._start = Snapshot(self._modules)
         else:
-            start.append(_Snapshot(modules))
-        return closure()
+            self._start.restore()
+        try:
+            return self._closure()
+        except BaseException:
+            self._undo()
+            raise
 
-    return replay
-
-
-class _Snapshot:
-    def __init__(self, modules: tuple[nn.Module, ...]) -> None:
-        self._cpu = torch.get_rng_state()
-        self._cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
-        self._buffers: list[tuple[nn.Module, str, Tensor]] = [
-            (module, name, buffer.detach().clone())
-            for module in modules
-            for name, buffer in module.named_buffers()
-        ]
-
-    @torch.no_grad()
-    def restore(self) -> None:
-        torch.set_rng_state(self._cpu)
-        torch.cuda.set_rng_state_all(self._cuda)
-        for module, name, value in self._buffers:
-            module.get_buffer(name).copy_(value)
+    def _undo(self) -> None:
+        """Go back to before the first call. An optimizer calls this when it abandons a step."""
+        if self._start is not None:
+            self._start.restore()

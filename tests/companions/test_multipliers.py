@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_minmax as tm
 from cases import assert_identical, assert_near, through_file
-from constrained_model import PROXES, Constrained
+from constrained_model import PROXES, RATES, Constrained
 from support.constraints import contenders, tasks
 from support.convergence.problems import SIMPLEX
 from torch_minmax import Multipliers, prox
@@ -36,7 +36,7 @@ def test_multipliers_follow_a_reference_of_their_formula(name, batch, device):
     ours = Multipliers(5, 0.3, optimism=2.5, prox=operator).double().to(device)
     ours.reset_parameters()
     center = values = np.full(5, start)
-    rng = np.random.default_rng(0)
+    rng, last = np.random.default_rng(0), np.full(5, np.nan)
     for turn in range(12):
         ours.lr = lr = 0.3 / (1 + turn // 6)
         index = np.arange(5) if batch is None else rng.integers(5, size=batch)
@@ -44,6 +44,10 @@ def test_multipliers_follow_a_reference_of_their_formula(name, batch, device):
         counts = np.bincount(index, minlength=5)
         e = np.bincount(index, measured if turn % 2 else violations, 5) / counts.clip(1)
         moves = (counts > 0) | (not separable)
+        if not separable:  # An absent group has its last loss, or else the others' weighted mean.
+            last = np.where(counts > 0, e, last)
+            seen = ~np.isnan(last)
+            e = np.where(seen, last, np.average(last[seen], weights=center[seen] + 2.2e-16))
         center = np.where(moves, move(center, lr * e), center)
         values = np.where(moves, move(center, 2.5 * lr * e), values)
 
@@ -90,7 +94,7 @@ def test_resuming_is_bit_exact(name):
 
 def test_a_later_format_is_refused():
     multipliers = Multipliers(2)
-    state = {**multipliers.state_dict(), "center": torch.ones(2), "format_version": torch.tensor(2)}
+    state = {**multipliers.state_dict(), "center": torch.ones(2), "format_version": torch.tensor(3)}
     with pytest.raises(ValueError, match="upgrade"):
         multipliers.load_state_dict(state)
     assert not multipliers.center.any()
@@ -143,7 +147,7 @@ def test_one_compiled_graph_serves_every_rate(name):
     compiled.compile(fullgraph=whole, backend=lambda *graph: graphs.append(1) or backend(*graph))
     for turn in range(5):
         for model in eager, compiled:
-            model.multipliers.lr = 0.1 / (turn + 1)
+            model.multipliers.lr = RATES.get(name, 0.1 / (turn + 1))
             model.run([turn])
     assert_near(compiled.state_dict().values(), eager.state_dict().values())
     assert len(graphs) <= 2 or not whole
@@ -190,7 +194,7 @@ def test_multipliers_in_lightning_follow_the_plain_loop():
 @pytest.mark.parametrize("name", PROXES)
 def test_multipliers_read_nothing_from_the_device(name, batch):
     """A fake tensor has no value to read."""
-    multipliers = Multipliers(10, prox=PROXES[name])
+    multipliers = Multipliers(10, RATES.get(name, 0.1), prox=PROXES[name])
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
         for key, buffer in multipliers.named_buffers():
             setattr(multipliers, key, mode.from_tensor(buffer))
@@ -223,6 +227,7 @@ def test_bad_calls_change_nothing(arguments, message):
     [
         ("size", 0),
         ("lr", -1),
+        ("lr", "automatic"),
         ("optimism", math.nan),
         ("prox", prox.Simplex),
         ("prox", prox.Simplex(dim=1)),

@@ -30,6 +30,7 @@ SOURCES = sorted((ROOT / "torch_minmax").rglob("*.py"))
         (torch.optim.Optimizer, "self._optimizer_load_state_dict_pre_hooks"),
         (torch.optim.Optimizer, "self._optimizer_load_state_dict_post_hooks"),
         (torch.nn.Module, "_forward_pre_hooks"),
+        (torch.nn.Module, "replica._is_replica = True"),
         (torch.nn.Module, "_non_persistent_buffers_set"),
         (torch.autograd.grad_mode, "torch._C._set_grad_enabled"),
         (torch.nn.parallel.DistributedDataParallel, "def _get_active_ddp_module"),

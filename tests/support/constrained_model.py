@@ -10,14 +10,20 @@ PROXES = {
     "groups": prox.Simplex(),
     "entropic": prox.EntropicSimplex(),
 }
+RELEASED = list(PROXES)
+RATES = {f"{name}, auto": "auto" for name in RELEASED}
+PROXES.update({f"{name}, auto": PROXES[name] for name in RELEASED})
 
 
 class Constrained(nn.Module):
     def __init__(self, name):
         super().__init__()
         torch.manual_seed(0)
-        self.layer, self.multipliers = nn.Linear(3, 2), Multipliers(9, 0.1, prox=PROXES[name])
+        self.layer = nn.Linear(3, 2)
+        self.multipliers = Multipliers(9, RATES.get(name, 0.1), prox=PROXES[name])
         self.double()
+        if name in RATES:  # The rate is zero in the first calls, which short tests should be past.
+            self.multipliers.statistics[0] = 20
 
     def forward(self, inputs, index):
         objective, violations = self.layer(inputs).square().unbind(1)

@@ -199,6 +199,8 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
             return self._finish_iteration(closure)
         except BaseException:
             self._abandon()
+            if undo := getattr(closure, "_undo", None):  # The closure is `repeatable`.
+                undo()
             raise
 
     def _neutral(self) -> Neutral:

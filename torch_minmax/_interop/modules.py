@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
@@ -60,15 +59,23 @@ def persistent_buffers(module: nn.Module, remove_duplicate: bool = False) -> dic
     return found
 
 
-class StatefulModule(nn.Module):
-    """A module whose buffers stay in float32 or wider, and whose saved state has a format version.
+def register_cache(module: nn.Module, name: str, tensor: Tensor) -> None:
+    """Register a buffer that is not saved, and keep it off the meta device.
 
-    The version is a tensor entry: `safetensors` drops torch's own, and takes nothing else.
+    Accelerate's `init_empty_weights` would move it there, and no checkpoint would fill it again.
     """
+    module.register_buffer(name, tensor, persistent=False)
+    module._buffers[name] = tensor
 
-    format_version = 1
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "StatefulModule":
+def is_data_parallel_replica(module: nn.Module) -> bool:
+    return bool(getattr(module, "_is_replica", False))
+
+
+class WideModule(nn.Module):
+    """A module whose buffers stay in float32 or wider when the model is cast."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "WideModule":
         def never_narrow(tensor: Tensor) -> Tensor:
             cast = fn(tensor)
             wide = working_dtype(cast.dtype)
@@ -76,18 +83,3 @@ class StatefulModule(nn.Module):
 
         super()._apply(never_narrow, recurse)
         return self
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[prefix + "format_version"] = torch.tensor(self.format_version, device="cpu")
-
-    def _load_from_state_dict(
-        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        found = state_dict.pop(prefix + "format_version", self.format_version)
-        if not getattr(found, "is_meta", False) and round(float(found)) != self.format_version:
-            raise ValueError(
-                f"state_dict has {prefix}format_version {int(found)} and this release reads "
-                f"{self.format_version}; upgrade torch_minmax"
-            )
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

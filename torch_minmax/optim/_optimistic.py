@@ -8,13 +8,13 @@ from .._engine.scheme import Scheme
 from .._kernels.blocks import ParameterBlock
 from .._kernels.directions import Adam, Direction
 from .._kernels.geometry import Entropic, Euclidean, geometry_of
-from .._kernels.vector import Vector, either, may_be_nonzero
+from .._kernels.vector import either, may_be_nonzero
 from .._types import Group, Params, Prox, Scalar
 from ..prox import EntropicSimplex
 
 
 def add_optimistic_step(block: ParameterBlock, d: Direction, lr: Scalar, optimism: Scalar) -> None:
-    """z −= η[(1 + ω)·d − ω·d_prev], with d_prev = d on the first step."""
+    """Subtract η[(1 + ω)·d − ω·d_prev] from the point, with d_prev = d on the first step."""
     z, previous = block.point, block.state["previous"]
     omega = optimism * block.saved
     if may_be_nonzero(omega):
@@ -23,24 +23,17 @@ def add_optimistic_step(block: ParameterBlock, d: Direction, lr: Scalar, optimis
     z.add(previous, -lr * (1 + omega))
 
 
-def advance_center(
-    center: Vector, z: Vector, d: Direction, lr: Scalar, optimism: Scalar, geometry: Euclidean
-) -> None:
-    """ẑ⁺ = M(ẑ, d, η), z⁺ = M(ẑ⁺, d, ωη), with ẑ in mirror coordinates."""
-    geometry.mirror_step(center, d, lr)
-    if may_be_nonzero(optimism):
-        geometry.mirror_step(z, d, lr * optimism, center)
-    else:
-        z.assign(center)
-    geometry.from_mirror(z)
-
-
 def _constrained(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
     """ẑ⁺ = M(ẑ, d, η), z⁺ = M(ẑ⁺, d, ωη). The first step is ẑ⁺ = z, z⁺ = M(z, d, η)."""
     z, d, omega = block.point, d.reusable(), block.number("optimism")
     center = geometry.center(block)
     if block.saved is True:
-        advance_center(center, z, d, block.lr, omega, geometry)
+        geometry.mirror_step(center, d, block.lr)
+        if may_be_nonzero(omega):
+            geometry.mirror_step(z, d, block.lr * omega, center)
+        else:
+            z.assign(center)
+        geometry.from_mirror(z)
         return
     # This is the first step, or `saved` is a tensor and one sequence of kernels serves all steps.
     z.assign(center)

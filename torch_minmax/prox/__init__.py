@@ -6,6 +6,7 @@ group. The ones here can be pickled, work on the tensor's device, and return a n
 
 from ._coupling import inexact, linearized
 from ._entropic import EntropicSimplex
+from ._entropy import Entropy
 from ._penalties import L1, GroupL1, SquaredL2
 from ._polyhedron import Polyhedron
 from ._resolvent import affine_resolvent
@@ -17,6 +18,7 @@ __all__ = [
     "Box",
     "BoxHyperplane",
     "EntropicSimplex",
+    "Entropy",
     "GroupL1",
     "Halfspace",
     "Hyperplane",

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._ambient import Neutral, without_autocast
+from .._checks import apply_prox
 from .._tensors import in_double_on_cpu, working_dtype
 from .._types import Prox, Scalar
 
@@ -69,6 +70,19 @@ def coupled_dims(prox: Any) -> tuple[int, ...] | None:
 
 def is_ours(prox: Any) -> bool:
     return type(prox).__module__.startswith(_PACKAGE)
+
+
+def ignores_shifts(prox: Any, like: Tensor, dims: tuple[int, ...]) -> bool:
+    """Return True if a prox fixes the sum of the entries along `dims`, as a simplex does.
+
+    Adding one number to a whole slice then changes nothing, which is what is tested.
+    """
+    point = torch.linspace(0, 1, like.numel(), dtype=like.dtype, device=like.device)
+    point = point.view(like.shape) / like.numel()
+    shift = 1 + point.sum(dims, keepdim=True).cumsum(0)  # It differs from slice to slice.
+    first, second = (apply_prox(prox, point + sign * shift, VANISHING_STEP) for sign in (-1, 1))
+    slack = 30 * torch.finfo(like.dtype).eps ** 0.75
+    return type(first) is Tensor and torch.allclose(first, second, rtol=0, atol=min(slack, 0.1))
 
 
 class Constant:

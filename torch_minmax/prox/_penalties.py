@@ -26,7 +26,9 @@ class L1(_Penalty):
 
     def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
         threshold = self.weight * step
-        return point.sub_(point.clamp(-threshold, threshold))  # type: ignore[arg-type]
+        # Clamping a copy lets autograd keep it, although the point is overwritten.
+        source = point.clone() if point.requires_grad else point
+        return point.sub_(source.clamp(-threshold, threshold))  # type: ignore[arg-type]
 
 
 class GroupL1(_Penalty):
@@ -42,7 +44,8 @@ class GroupL1(_Penalty):
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         check_dim(self, self.dim, point)
         length, threshold = safe_norm(point, self.dim), self.weight * step
-        return point * (1 - threshold / length.clamp_min_(torch.finfo(point.dtype).tiny)).relu_()
+        tiny = torch.finfo(point.dtype).tiny
+        return point * ((length - threshold).relu() / length.clamp_min(tiny))
 
 
 class SquaredL2(_Penalty):
@@ -72,5 +75,6 @@ class SquaredL2(_Penalty):
         point.div_(shrink)
         if self.within is None:
             return point
-        result = self.within(point, step / shrink)  # type: ignore[arg-type]
+        source = point.clone() if point.requires_grad else point
+        result = self.within(source, step / shrink)  # type: ignore[arg-type]
         return point.copy_(checks.returned_point("within", result, point))

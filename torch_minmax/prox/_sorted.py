@@ -8,10 +8,10 @@ from torch import Tensor
 from .. import _checks as checks
 from .._types import Scalar
 from ._base import Constant, Operator, check_dim
-from ._sets import SlicedBall, bounds, broadcast, matching_normal
+from ._sets import SlicedBall, bounds, broadcast
 
 
-def _onto_simplex(point: Tensor, dim: int, total: float) -> Tensor:
+def onto_simplex(point: Tensor, dim: int, total: float) -> Tensor:
     # Only entries within `total` of the largest can stay positive. Shifting and cutting off the
     # rest keeps every sum small, however large the entries are.
     shifted = (point - point.amax(dim, keepdim=True)).clamp_min(-total).movedim(dim, -1)
@@ -32,7 +32,7 @@ class Simplex(Operator):
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         check_dim(self, self.dim, point)
-        return _onto_simplex(point, self.dim, 1.0)
+        return onto_simplex(point, self.dim, 1.0)
 
 
 class L1Ball(SlicedBall):
@@ -42,7 +42,7 @@ class L1Ball(SlicedBall):
         check_dim(self, self.dim, point)
         z, dim = (point.reshape(-1), 0) if self.dim is None else (point, self.dim)
         size = z.abs()
-        shrunk = _onto_simplex(size, dim, self.radius) * z.sign()
+        shrunk = onto_simplex(size, dim, self.radius) * z.sign()
         return torch.where(size.sum(dim, keepdim=True) > self.radius, shrunk, z).view(point.shape)
 
 
@@ -61,7 +61,10 @@ class BoxHyperplane(Operator):
         self._normal = Constant("normal", normal)
         self.offset = checks.number("offset", offset)
         self.dim = None if dim is None else checks.integer("dim", dim)
-        lower, upper, slope = map(self._rows, broadcast(self._low, self._high, self._normal))
+        constants = broadcast(self._low, self._high, self._normal)
+        # Constants with fewer dimensions than `dim` needs are broadcast over a batch.
+        missing = max(0 if self.dim is None else self.dim + 1 - constants[0].dim(), 0)
+        lower, upper, slope = (self._rows(each[(None,) * missing]) for each in constants)
         ends = torch.stack([slope * lower, slope * upper]).nan_to_num(0.0, math.inf, -math.inf)
         least, most = ends.amin(0).sum(-1).max().item(), ends.amax(0).sum(-1).min().item()
         slack = 1e-12 * abs(self.offset)
@@ -76,17 +79,30 @@ class BoxHyperplane(Operator):
 
     def _rows(self, tensor: Tensor) -> Tensor:
         if self.dim is None:
-            return tensor.reshape(1, -1)
+            return tensor.reshape(-1, self._normal.value.numel())
         check_dim(self, self.dim, tensor)
         return tensor.movedim(self.dim, -1).reshape(-1, tensor.shape[self.dim])
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
-        z, normal = self._rows(point), self._rows(matching_normal(self._normal, point))
+        shape = self._normal.value.shape
+        spanned = len(shape) if self.dim is None else point.dim() - self.dim % max(point.dim(), 1)
+        if (
+            len(shape) < spanned
+            or point.shape[point.dim() - len(shape) :] != shape
+            or (not shape and point.dim())
+        ):
+            raise ValueError(
+                f"normal has shape {tuple(shape)} and the point {tuple(point.shape)}; they must be "
+                "the same, apart from leading dimensions of the point that are a batch"
+            )
+        z, normal = self._rows(point), self._rows(self._normal.spread(point))
         low, high = self._rows(self._low.spread(point)), self._rows(self._high.spread(point))
         # The answer is clamp(z − t·normal) for the root t of a falling, piecewise linear function.
         # Sliding z by the first root leaves the answer as it is and the second root near zero,
         # where it is found to full precision even if z was huge.
-        for _ in range(2):
+        slide = self._root(z, normal, low, high) * normal
+        z = z - slide
+        if not _is_known_to_be_short(slide, z.clamp(low, high)):
             z = z - self._root(z, normal, low, high) * normal
         z = z.clamp(low, high)
         if self.dim is None:
@@ -95,20 +111,20 @@ class BoxHyperplane(Operator):
 
     def _root(self, z: Tensor, normal: Tensor, low: Tensor, high: Tensor) -> Tensor:
         kinks = torch.cat([(z - low) / normal, (z - high) / normal], 1)
-        kinks = kinks.nan_to_num(0.0, 0.0, 0.0).sort().values
+        kinks = kinks.detach().nan_to_num(0.0, 0.0, 0.0).sort().values
         # One more point at each end describes the rays beyond the outermost kinks.
         reach = 1 + kinks.abs().amax(1, keepdim=True)
         kinks = torch.cat([kinks[:, :1] - reach, kinks, kinks[:, -1:] + reach], 1)
 
         # Narrow down to one linear piece. Short vectors try many kinks a round, to save launches.
-        ways = min(max(16384 // z.numel(), 2), 32)
+        ways = min(max(8192 // z.numel(), 2), 32)
         probes = torch.arange(1, ways, device=z.device)[:, None, None]
         last = kinks.shape[1] - 2
         left, stride = probes.new_zeros(len(z), 1), last + 1
         while stride > 1:
             stride = -(-stride // ways)
             t = kinks.expand(ways - 1, -1, -1).gather(2, (left + stride * probes).clamp_max(last))
-            levels = torch.addcmul(z, t, normal, value=-1).clamp_(low, high).mul_(normal)
+            levels = torch.addcmul(z.detach(), t, normal, value=-1).clamp_(low, high).mul_(normal)
             left = (left + stride * (levels.sum(2, True) > self.offset).sum(0)).clamp_max(last)
 
         # On that piece the entries strictly inside the box are known, and give the root directly.
@@ -117,7 +133,18 @@ class BoxHyperplane(Operator):
         inside = (moved > low) & (moved < high)
         slope = (normal.square() * inside).sum(1, True)
         level = (normal * torch.where(inside, z, moved.clamp(low, high))).sum(1, True) - self.offset
-        root = torch.where(slope > 0, level / slope, torch.where(level > 0, end, start))
+        quotient = level / torch.where(slope > 0, slope, 1.0)
+        root = torch.where(slope > 0, quotient, torch.where(level > 0, end, start))
         # Rounding must not carry the root off its piece; the outer two pieces are rays.
         root = torch.where(left > 0, root.maximum(start), root)
         return torch.where(left < last, root.minimum(end), root)
+
+
+def _is_known_to_be_short(move: Tensor, result: Tensor) -> bool:
+    """Return True if a move is too short to have cost digits. It reads values only on the CPU."""
+    if not move.is_cpu or type(move) is not Tensor or torch.compiler.is_compiling():
+        return False
+    try:
+        return bool((move.abs().amax(1) <= 16 * result.abs().amax(1)).all())
+    except RuntimeError:  # Under `vmap` or a tracer there are no values to read.
+        return False

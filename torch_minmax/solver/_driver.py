@@ -15,6 +15,8 @@ from .._ambient import Neutral
 from .._types import Group
 from . import _kkt_error, _newton
 from ._first_order import advance
+from ._gap import gap_at
+from ._masking import mask_costly_moves
 from ._preconditioner import DiagonalPreconditioner
 from ._problem import Problem, check_player
 from ._result import REASONS, Outcome, Stop
@@ -27,9 +29,15 @@ _Result = TypeVar("_Result")
 # A report copies the players. The next is due after this share of the calls, within these bounds.
 REPORT_SHARE = 0.02
 REPORT_CALLS = (20, 100)
+# A report is also due after dense algebra that costs as much as this many calls.
+REPORT_WORK = 2000
+# Masked moves are looked for after this many calls, and again whenever the calls have doubled.
+FIRST_MASKING = 10
 # Ranking a point costs a prox, so after this many steps of an epoch it is done only at intervals.
 ALWAYS_RANKED_STEPS = 16
 RANKING_INTERVAL = 8
+# A point of the Newton phase is ignored if the first-order method finds it this many times worse.
+MOST_SETBACK = 30.0
 # If the Newton phase cuts the residual to this share, the first-order method restarts from there.
 RESTART_RATIO = 0.5
 
@@ -73,7 +81,7 @@ class Driver(Generic[_Result]):
         for group in groups:
             check_player(group, "the solver")
         self._closure, self._result_of, self._options = closure, result_of, options
-        self._problem = problem = Problem(groups, self._call, self._check_deadline)
+        self._problem = problem = Problem(groups, self._call, self._while_working)
         self._tol = _kkt_error.default_tol(problem.eps) if options.tol is None else options.tol
         # The last calls are kept for measuring the result.
         budget = options.max_evaluations
@@ -83,6 +91,7 @@ class Driver(Generic[_Result]):
         self._start = problem.read().detach()
         self._termination: Termination | None = None
         self._bar: Any = None
+        self._work_reported = 0.0
 
     def result(self) -> _Result:
         if self._options.progress:
@@ -99,7 +108,7 @@ class Driver(Generic[_Result]):
     def _solve(self) -> str:
         problem, options = self._problem, self._options
         if self._start.isfinite().all():
-            self._start = problem.feasible(self._start)
+            self._start = problem.feasible(self._start, keep_zeros=False)
         if (start := problem.point_at(self._start)) is None:
             return "non_finite"
         self._termination = Termination(problem, self._tol, start)
@@ -123,13 +132,19 @@ class Driver(Generic[_Result]):
         with self._neutral.paused(), torch.inference_mode(False), torch.enable_grad():
             return self._closure()
 
+    def _while_working(self) -> None:
+        """Keep the time limit and the reports going during work that makes no call."""
+        if self._problem.work >= self._work_reported + REPORT_WORK:
+            self._report()
+        self._check_deadline()
+
     def _check_deadline(self) -> None:
         if time.monotonic() >= self._deadline:
             raise Stop("time_limit")
 
     def _report(self) -> None:
         problem, callback = self._problem, self._options.callback
-        fewest, most = REPORT_CALLS
+        (fewest, most), self._work_reported = REPORT_CALLS, problem.work
         self._due = problem.evaluations + min(max(REPORT_SHARE * problem.evaluations, fewest), most)
         self._log()
         if callback is not None:
@@ -161,9 +176,10 @@ class Driver(Generic[_Result]):
         problem.write(z)
         for param in problem.params:
             param.grad = None
+        gap = None if self._termination is None else gap_at(problem, self._termination.best)
         reason = "converged" if residual <= self._tol else reason
         return self._result_of(
-            (residual, problem.evaluations, reason == "converged", reason, REASONS[reason])
+            (residual, problem.evaluations, reason == "converged", reason, REASONS[reason], gap)
         )
 
 
@@ -178,7 +194,14 @@ def run(problem: Problem, termination: Termination, history: int, budget: int) -
     )
     schedule = _newton.Schedule(len(state.point.z), budget)
     termination.begin()
+    next_masking = FIRST_MASKING
     while True:
+        if problem.evaluations >= next_masking:
+            next_masking, point = 2 * problem.evaluations, state.reported_point()
+            if mask_costly_moves(problem, point) and (capped := problem.point_at(point.z)):
+                termination.restart(capped)
+                state = SolverState.begin(capped, history)
+                stalls = StallDetector(problem, termination)
         try:
             advance(state, problem)
             if state.epoch.length >= ALWAYS_RANKED_STEPS and state.epoch.length % RANKING_INTERVAL:
@@ -206,8 +229,11 @@ def run(problem: Problem, termination: Termination, history: int, budget: int) -
 def _newton_phase(
     problem: Problem, termination: Termination, stalls: StallDetector, first: DiagonalPreconditioner
 ) -> None:
+    # A Jacobian from noisy differences gives a preconditioner that can rank any point first.
+    limit = MOST_SETBACK * first.residual_norm(problem, *termination.best)
     for point, metric, scales in _newton.steps(problem, termination.best, first):
-        termination.update_best(point, metric, scales)
+        if first.residual_norm(problem, *point) <= limit:
+            termination.update_best(point, metric, scales)
         if stalls.find_infeasibility_certificate(point, metric):
             raise Stop("diverged")
     termination.measure(near=True)

@@ -11,6 +11,9 @@ from ._problem import Point, Probes, Problem
 AFFINE_EPS = 64
 # A change of fewer than this many eps in an entry of F is rounding error.
 LAST_DIGITS = 4
+# A probe that leaves the objective's domain is shortened to this share, and tried this many times.
+RETREAT_SHARE = 1 / 16
+RETREATS = 3
 GEOMETRIC_ROUNDS = 30
 # An undamped round of geometric scaling would oscillate between the players.
 DAMPING = 0.6
@@ -29,21 +32,85 @@ def jacobian(problem: Problem, at: Point, metric: DiagonalPreconditioner) -> Ten
     lengths = z.abs().maximum(scale * typical)
     if not _probe_for_affine(problem, at, lengths, metric):
         lengths = z.abs().maximum(SMALLEST_SHARE * lengths) * problem.eps**0.5
+    result = z.new_zeros(len(z), len(z), dtype=problem.wide)  # This is the transpose.
+    moves, pivots = torch.zeros_like(result), _Pivots(problem, z)
     up, down = (problem.feasible(z + move, metric.steps()) - z for move in (lengths, -lengths))
-    # A coupled constraint may allow neither, and is then left by a little.
-    moves = torch.where(up >= -down, up, down).clamp_(-lengths, lengths)
-    moves = torch.where(problem.separable() & (moves != 0), moves, lengths.copysign(up + down))
-    result = z.new_zeros(len(z), len(z), dtype=problem.wide)
-    for column, move in enumerate(moves):
-        for sign in 1, -1:
-            w = z.clone()
-            w[column] += sign * move
+    own_moves = torch.where(up >= -down, up, down).clamp_(-lengths, lengths)
+    separable, projected = problem.separable().tolist(), []
+    for column, length in enumerate(lengths.tolist()):
+        w = z.clone()
+        if separable[column]:
+            w[column] += own_moves[column]
+        elif not pivots.move(w, column, length):
+            projected.append(column)
+            w = _projected_probe(problem, z, column, length, metric.steps())
+        if w[column] == z[column]:
+            continue
+        for _ in range(RETREATS):
             if (field := problem.evaluate(w)) is not None:
-                change = field - at.field
+                change, length = field - at.field, w[column] - z[column]
                 change.masked_fill_(change.abs() <= LAST_DIGITS * problem.eps * at.field.abs(), 0)
-                result[column] = change / (w[column] - z[column])
+                result[column], moves[column] = change / length, (w - z) / length
                 break
-    return result.nan_to_num_(0.0, 0.0, 0.0).T
+            w = z.lerp(w, RETREAT_SHARE)
+    result.nan_to_num_(0.0, 0.0, 0.0)
+    if projected:
+        # These probes moved other coordinates too, so their columns solve a least-squares problem.
+        problem.check_deadline()
+        others = moves[projected].index_fill_(1, torch.tensor(projected, device=z.device), 0)
+        inverse = torch.linalg.pinv(moves[projected][:, projected], rtol=problem.eps**0.25)
+        result[projected] = inverse @ (result[projected] - others @ result)
+    return result.T
+
+
+def _projected_probe(
+    problem: Problem, z: Tensor, column: int, length: float, steps: Tensor
+) -> Tensor:
+    """Move one coordinate up or down, whichever the constraints allow more of, and project."""
+    up, down = z.clone(), z.clone()
+    up[column] += length
+    down[column] -= length
+    up, down = problem.feasible(up, steps), problem.feasible(down, steps)
+    return up if up[column] - z[column] >= z[column] - down[column] else down
+
+
+class _Pivots:
+    """Finds probes that stay on a simplex: one entry gains what the block's largest one loses.
+
+    The column of that largest entry, the pivot, stays zero. The Jacobian is then right for all
+    moves that keep the block's equation, and those are the only ones that are ever made.
+    """
+
+    def __init__(self, problem: Problem, z: Tensor) -> None:
+        self._problem = problem
+        self._pivots = torch.full(z.shape, -1, device=z.device)
+        self._normal, self._low, self._high = (torch.zeros_like(z) for _ in range(3))
+        places = torch.arange(len(z), device=z.device)
+        for place, (dims, normal, low, high, _) in problem.equalities:
+            own = z[place].view(normal.shape)
+            room = (own - low).minimum(high - own).minimum(1 + own.abs()) * normal.abs()
+            best = torch.where(room == room.amax(dims, True), places[place].view(own.shape), -1)
+            pivots = torch.where(room.amax(dims, True) > 0, best.amax(dims, True), -1)
+            self._pivots[place] = pivots.expand_as(own).flatten()
+            for target, values in (self._normal, normal), (self._low, low), (self._high, high):
+                target[place] = values.flatten()
+
+    def move(self, w: Tensor, column: int, length: float) -> bool:
+        """Make w the probe for a column, or return False if the column has no pivot."""
+        if (pivot := int(self._pivots[column])) in (-1, column):
+            return pivot == column
+        above, below = self._high - w, w - self._low
+        ratio = float(self._normal[column] / self._normal[pivot])
+        room = float(above[pivot].minimum(below[pivot])) / 2 / abs(ratio) if ratio else length
+        up, down = (min(length, room, float(side[column])) for side in (above, below))
+        probe = w.clone()
+        probe[column] += (move := up if up >= down else -down)
+        probe[pivot] -= ratio * move
+        # A simplex that the user wrote may have bounds that we do not know.
+        if (self._problem.feasible(probe) - probe).abs().max() > 1e-3 * abs(move):
+            return False
+        w.copy_(probe)
+        return True
 
 
 def _probe_for_affine(

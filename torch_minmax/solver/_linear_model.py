@@ -24,6 +24,11 @@ ERROR_SHARE = 0.3
 MEMORY = 5
 BACKTRACKING_FACTOR = 0.4
 BACKTRACKING_STEPS = 12
+# The cost of the algebra in calls of a cheap objective, which takes about 0.2 ms: that of one
+# iteration, and those of each entry of a product and each operation of a factorisation.
+ITERATION_COST = 2
+QUADRATIC_COST = 2e-6
+CUBIC_COST = 2.4e-7
 # An error of fewer than this many eps of the terms is rounding error.
 ROUNDING_EPS = 10
 # An optimality condition whose terms are all below this share of the largest term has vanished,
@@ -76,6 +81,7 @@ class LinearModel:
         exact = ROUNDING_EPS * torch.finfo(field.dtype).eps * vector_norm(origin / self._scale)
 
         def trial(v: Tensor) -> Trial:
+            self._problem.work += 1 + QUADRATIC_COST * len(v) ** 2
             target = torch.addcmul(origin, self._scale, v)
             z = self._problem.prox(target.clone(), self._steps)
             move = torch.where(z == target, v, (z - origin) / self._scale)
@@ -86,7 +92,7 @@ class LinearModel:
         for _ in range(ITERATIONS):
             self._problem.check_deadline()
             now, allowed = trials[-1], max(each.size for each in trials[-MEMORY:])
-            direction = self._direction(origin.addcmul(self._scale, now.v), now.error, weight)
+            direction = self._direction(origin.addcmul(self._scale, now.v), now, weight)
             if not direction.isfinite().all():
                 break
             for count in range(BACKTRACKING_STEPS):
@@ -99,20 +105,18 @@ class LinearModel:
             trials.append(new)
         return min(trials, key=lambda each: each.size), False
 
-    def _direction(self, target: Tensor, error: Tensor, weight: float) -> Tensor:
+    def _direction(self, target: Tensor, trial: Trial, weight: float) -> Tensor:
         """Return the Newton direction d from ((J + μ)·S + I − S)·d = error.
 
         S is the prox's Jacobian. Coordinates at which it is zero are left out of the linear system.
         """
-        derivative = self._problem.prox_jacobian(target, self._steps)
-        separable = derivative.dim() == 1
-        free = (derivative if separable else derivative.diagonal()).nonzero()[:, 0]
-        system = self._matrix[free[:, None], free]
+        free, derivative = self._problem.prox_jacobian(target, trial.z, self._steps)
+        separable, error = derivative.dim() == 1, trial.error
+        self._problem.work += ITERATION_COST + CUBIC_COST * len(free) ** 3
+        system = self._matrix.index_select(0, free).index_select(1, free)
         if separable:
-            derivative = derivative[free]
             system.mul_(derivative).diagonal().add_(1 - derivative + weight * derivative)
         else:
-            derivative = derivative[free[:, None], free]
             rest = (
                 torch.eye(len(free), dtype=derivative.dtype, device=derivative.device) - derivative
             )

@@ -20,6 +20,8 @@ LARGEST = 3000
 STEPS = 30
 # and this times the cube of the variables for dense algebra.
 ALGEBRA = 1.5e-6
+# That algebra may cost this many times the budget of calls.
+MOST_ALGEBRA = 3
 # If the first-order method cuts its residual to this share for that cost, it needs no help.
 FAST_RATIO = 1e-2
 # The proximal weight μ starts at 1, the size of the equilibrated Jacobian. It is divided by the
@@ -44,7 +46,9 @@ class Schedule:
     """Decides when to start the phase. It uses no clock, so that a solve is reproducible."""
 
     def __init__(self, size: int, budget: int) -> None:
-        self._latest = budget - size - STEPS if size <= LARGEST else -1
+        # The phase is left out if its algebra alone would take much longer than the whole budget.
+        affordable = size <= LARGEST and ALGEBRA * size**3 <= MOST_ALGEBRA * budget
+        self._latest = budget - size - STEPS if affordable else -1
         self._cost = max(min(size + STEPS + ALGEBRA * size**3, self._latest / 4), STEPS)
         self._due, self._earliest, self._ratio, self._tried = self._cost, 2 * self._cost, 1.0, False
 

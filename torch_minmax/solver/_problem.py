@@ -1,6 +1,7 @@
 """The problem as the solver sees it: the field F, and the players' proxes on one flat vector."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,8 @@ from .._closure_field import ClosureField
 from .._types import Group
 from ..prox import EntropicSimplex
 from ..prox._base import VANISHING_STEP, coupled_dims, is_ours
+from ..prox._derivatives import derivative_of
+from ._equalities import Equality, equality_of
 from ._prox_jacobian import prox_jacobian
 
 
@@ -53,6 +56,33 @@ class Problem(ClosureField):
             if group["prox"] is not None and param.numel():
                 self._proxes.append((group["prox"], coupled_dims(group["prox"]), offset, param))
             offset += param.numel()
+        # The cost of dense algebra so far, in calls of a cheap objective.
+        self.work = 0.0
+        # For each masked move (see `_masking.py`) the most that it is taken to cost, else inf.
+        self.cost_caps = torch.full_like(self.read().detach(), torch.inf)
+        self.has_masked_moves = False
+
+    def evaluate(self, z: Tensor) -> Tensor | None:
+        """Return F(z), with the costs of masked moves capped.
+
+        A move that is unplayed at a capped cost is also unplayed at its true cost, so this adds no
+        solution. A move that has gained weight is no longer masked.
+        """
+        field = super().evaluate(z)
+        if field is None or not self.has_masked_moves:
+            return field
+        self.cost_caps.masked_fill_(z != 0, torch.inf)
+        return field.minimum(self.cost_caps)
+
+    @cached_property
+    def equalities(self) -> list[tuple[slice, Equality]]:
+        """The equations of the players' sets, each with its place in the flat vector."""
+        found, dtype = [], self.read().dtype
+        for prox, _, offset, param in self._proxes:
+            like = torch.empty(param.shape, dtype=param.dtype, device=param.device)
+            if equality := equality_of(prox, like.to(dtype) if is_ours(prox) else like):
+                found.append((slice(offset, offset + param.numel()), equality))
+        return found
 
     def point_at(self, z: Tensor) -> Point | None:
         """Evaluate F at z. Return None if the objective or its gradient is not finite there."""
@@ -79,22 +109,40 @@ class Problem(ClosureField):
             part.copy_(apply_prox(prox, *_arguments(prox, dims, param, part, step)))
         return z
 
-    def prox_jacobian(self, z: Tensor, steps: Tensor) -> Tensor:
-        """Return the Jacobian of `prox`, or only its diagonal if no prox couples coordinates."""
-        diagonal, blocks = torch.ones_like(z), []
+    def prox_jacobian(self, z: Tensor, result: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the coordinates that `prox` leaves free at z, and its Jacobian among those.
+
+        `result` is prox(z). The Jacobian is a vector, its diagonal, if no prox couples anything.
+        """
+        diagonal, left, right = torch.ones_like(z), torch.zeros_like(z), torch.zeros_like(z)
         places = torch.arange(len(z), device=z.device)
-        for prox, dims, param, (part, step, own) in self._parts(z, steps, places):
-            part_jacobian = prox_jacobian(
-                prox, *_arguments(prox, dims, param, part, step), dims
-            ).to(z)
-            if dims == ():
-                diagonal[own.flatten()] = part_jacobian
-            else:
-                blocks.append((own.flatten(), part_jacobian))
-        result = diagonal.diag() if blocks else diagonal
-        for own, part_jacobian in blocks:
-            result[own[:, None], own] = part_jacobian
-        return result
+        blocks, dense, is_coupled = places.clone(), [], False
+        for prox, dims, param, parts in self._parts(z, result, steps, places, blocks):
+            part, projected, step, own, block = parts
+            is_coupled, own = is_coupled or dims != (), own.flatten()
+            if (derivative := derivative_of(prox, part, projected, step)) is None:
+                arguments = _arguments(prox, dims, param, part, step)
+                matrix = prox_jacobian(prox, *arguments, dims, self._count_a_prox).to(z)
+                diagonal[own] = matrix.diagonal()
+                dense.append((own, matrix))
+                continue
+            diagonal[own] = derivative.diagonal.flatten()
+            if derivative.left is not None and derivative.right is not None:
+                left[own], right[own] = derivative.left.flatten(), derivative.right.flatten()
+                block.copy_(block.amin() if dims is None else block.amin(dims, keepdim=True))
+        free = (diagonal > self.eps**2).nonzero()[:, 0]
+        if not is_coupled:
+            return free, diagonal[free]
+        same_block = blocks[free, None] == blocks[free]
+        jacobian = diagonal[free].diag() - left[free, None] * right[free] * same_block
+        for own, matrix in dense:
+            rows, kept = torch.isin(free, own).nonzero()[:, 0], torch.isin(own, free)
+            jacobian[rows[:, None], rows] = matrix[kept][:, kept]
+        return free, jacobian
+
+    def _count_a_prox(self) -> None:
+        self.work += 1
+        self.check_deadline()
 
     def separable(self) -> Tensor:
         """Return a mask of the coordinates that no prox couples with others."""
@@ -103,10 +151,37 @@ class Problem(ClosureField):
             part.fill_(dims == ())
         return result
 
-    def feasible(self, z: Tensor, steps: Tensor | None = None) -> Tensor:
-        """Project z onto the constraints. The steps are so short that penalties have no effect."""
-        usual = torch.ones_like(z) if steps is None else steps
-        return self.prox(z.clone(), VANISHING_STEP * usual)
+    def feasible(self, z: Tensor, steps: Tensor | None = None, keep_zeros: bool = True) -> Tensor:
+        """Project z onto the constraints. The steps are so short that penalties have no effect.
+
+        A simplex would spread any missing mass over all its entries, and even 1e-17 matters on a
+        move that costs 1e30. So with `keep_zeros`, entries that are zero stay zero if they can.
+        Masked moves get no weight either.
+        """
+        steps = VANISHING_STEP * (torch.ones_like(z) if steps is None else steps)
+        if self.has_masked_moves:
+            z = torch.where(self.cost_caps.isinf(), z, -2 * (1 + z.abs().max()))
+        result = self.prox(z.clone(), steps)
+        if keep_zeros and self.equalities and (filled := (z == 0) & (result > 0)).any():
+            again = self.prox(z - filled * result.abs().max(), steps)
+            for place, _ in self.equalities:
+                if not again[place][filled[place]].any():
+                    result[place] = again[place]
+        return result
+
+    def along_equalities(self, z: Tensor, shares: Tensor) -> Tensor:
+        """Return a move that changes each coordinate by about its share, and keeps the equations.
+
+        Within an equation, a coordinate moves by a share of its distance to the nearest bound.
+        """
+        move = z * shares
+        for place, (dims, normal, low, high, _) in self.equalities:
+            own = z[place].view(normal.shape)
+            room = own.abs().minimum((own - low).abs()).minimum((high - own).abs())
+            part = room * shares[place].view(normal.shape)
+            excess = (normal * part).sum(dims, True) / (normal.square() * room).sum(dims, True)
+            move[place] = (part - room * normal * excess.nan_to_num(0.0, 0.0, 0.0)).flatten()
+        return move
 
     def block_mean(self, values: Tensor) -> Tensor:
         """Replace each entry by the mean of its block."""

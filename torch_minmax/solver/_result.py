@@ -25,7 +25,7 @@ REASONS = {
     "precision": "the residual is down to rounding error; raise tol, or use float64",
 }
 # A result's entries after the players.
-Outcome = tuple[float, int, bool, str, str]
+Outcome = tuple[float, int, bool, str, str, float | None]
 
 
 class Stop(Exception):
@@ -57,6 +57,7 @@ class SolveResult:
     converged: bool
     reason: str
     message: str
+    gap: float | None = None
 
 
 @dataclass(frozen=True)
@@ -69,3 +70,4 @@ class VIResult:
     converged: bool
     reason: str
     message: str
+    gap: float | None = None

@@ -1,7 +1,7 @@
 """`solve` and `solve_vi`, which turn their arguments into parameter groups and a closure."""
 
 from collections.abc import Callable, Iterable, Sequence
-from numbers import Real
+from numbers import Complex, Real
 from typing import Any
 
 import torch
@@ -126,6 +126,8 @@ def solve_vi(
         listed = isinstance(values, Iterable) and not isinstance(z, Tensor)
         parts = [_as_tensor(value) for value in (values if listed else [values])]
         for tensor, part in zip(zs, checks.returned_points("field", parts, zs), strict=True):
+            if part.is_complex():
+                raise TypeError("field returned complex numbers; use torch.view_as_real on both")
             tensor.grad = part.detach().to(tensor)
 
     groups = [
@@ -143,16 +145,20 @@ def _is_array(value: Any) -> bool:
 def _as_tensor(value: Any) -> Any:
     """Convert arrays, numbers and nested lists of numbers to float64. Return the rest unchanged."""
     if _is_array(value):
+        if value.__array__().dtype.kind == "c":
+            return torch.from_numpy(value.__array__().astype("complex128", order="C"))
         if value.__array__().dtype.kind not in "biuf":
             return value
         return torch.from_numpy(value.__array__().astype("float64", order="C"))
-    return torch.tensor(value, dtype=torch.float64) if _holds_numbers(value) else value
+    if _holds(Real, value):
+        return torch.tensor(value, dtype=torch.float64)
+    return torch.tensor(value, dtype=torch.complex128) if _holds(Complex, value) else value
 
 
-def _holds_numbers(value: Any) -> bool:
+def _holds(kind: type, value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return bool(value) and all(map(_holds_numbers, value))
-    return isinstance(value, Real)
+        return bool(value) and all(_holds(kind, item) for item in value)
+    return isinstance(value, kind)
 
 
 @torch.inference_mode(False)
@@ -165,6 +171,11 @@ def _copied(player: Any, name: str) -> tuple[Any, list[Tensor]]:
     except ValueError as error:
         raise ValueError(f"{name} has rows of different lengths; make each an array") from error
     tensors = checks.tensors_of(player, name)
+    if any(tensor.is_complex() for tensor in tensors):
+        raise TypeError(
+            f"{name} is complex; pass torch.view_as_real of it, and call torch.view_as_complex "
+            "inside your function"
+        )
     if not all(tensor.is_floating_point() for tensor in tensors):
         raise TypeError(f"{name} must be real and floating-point; convert it with .double()")
     if isinstance(player, nn.Module):

@@ -37,6 +37,11 @@ class Termination:
 
     def __init__(self, problem: Problem, tol: float, start: Point) -> None:
         self._problem, self._tol = problem, tol
+        self.restart(start)
+
+    def restart(self, start: Point) -> None:
+        """Forget all points but this one."""
+        problem = self._problem
         self.best, self.residual_ratio, self.residual, self._is_measured = start, 1.0, 1.0, False
         # The preconditioner in which the best point was ranked, and its residual's norm there.
         self._scale, self._best_norm = torch.ones_like(start.z), math.inf
@@ -93,7 +98,7 @@ class Termination:
         point = point or self.best
         if point is self.best and self._is_measured:
             return
-        scales = _kkt_error.measured_scales(self._problem, *point, self._scales.floor)
+        scales = _kkt_error.measured_scales(self._problem, *point, self._scales.floor, self._tol)
         residual = scales.kkt_error(self._problem, *point)
         if point is self.best or residual <= self._tol:
             self.best, self.residual, self._is_measured, self._scales = (

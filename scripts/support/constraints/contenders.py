@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_minmax import Multipliers, prox
+from torch_minmax import Multipliers
 
 from .tasks import Task, means
 
@@ -25,14 +25,23 @@ def _descending(optimizer: Optimizer, loss_of: Callable[[Tensor], Tensor]) -> St
 
 
 def multipliers(
-    task: Task, w: Tensor, bound: Tensor, optimizer: Optimizer, rate: float, optimism: float
+    task: Task,
+    w: Tensor,
+    bound: Tensor,
+    optimizer: Optimizer,
+    rate: float | str,
+    optimism: float = OPTIMISM,
+    scale: float = 1.0,
 ) -> Step:
-    allowed = prox.Simplex() if task.worst_group else prox.NonNegative()
-    player = Multipliers(task.size, rate, optimism=optimism, prox=allowed).double()
+    """`scale` multiplies the loss, which for the worst group includes the violations."""
+    player = Multipliers(task.size, rate, optimism=optimism, prox=task.prox).double()
 
     def loss_of(rows: Tensor) -> Tensor:
         objective, violations, index = task.terms(w, rows)
-        return objective + player(violations, index)
+        if not task.worst_group:
+            return scale * objective + player(violations, index)
+        share = task.rows / len(rows) if task.tail else 1.0
+        return scale * objective + share * player(scale * violations, index)
 
     return _descending(optimizer, loss_of)
 
@@ -76,7 +85,7 @@ def nu_pi(task: Task, w: Tensor, bound: Tensor, optimizer: Optimizer, rate: floa
 
 
 CONTENDERS = {
-    "`Multipliers`": partial(multipliers, optimism=OPTIMISM),
+    "`Multipliers`": multipliers,
     "plain ascent": partial(multipliers, optimism=0.0),
     "a fixed penalty": penalty,
     "Cooper's νPI": nu_pi,

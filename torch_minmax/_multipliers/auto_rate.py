@@ -1,0 +1,93 @@
+"""The rule behind `Multipliers(lr="auto")`.
+
+A good rate is the multiplier's final size over the size of its violations. So each call moves a
+multiplier by a fixed share of its own size for every typical violation. Both sizes are estimated as
+the run goes, which makes the rule independent of the units of the loss and of the constraint.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# The share of its own size by which a typical violation moves a multiplier. Growing a hundredfold
+# takes about 120 calls, and a larger share outruns the model's response.
+STEP_SHARE = 0.04
+# How far the value leads the center, in steps for each unit of `optimism`. It damps oscillation.
+LEAD_PER_OPTIMISM = 2.0
+# The decays of three running means of the violation. That of its square gives the typical size,
+# and is slow so that the steps shrink as the violations do.
+SQUARE_DECAY = 0.997
+# The slow mean tells a lasting violation from noise.
+SLOW_DECAY = 0.98
+# The fast mean drives the lead, which would amplify the noise of single batches.
+FAST_DECAY = 0.8
+# Pure noise still moves a multiplier by the root of this share of the full step.
+NOISE_FLOOR = 0.05
+# The estimate of a multiplier's size forgets its peak at this rate, so an overshoot is not kept.
+SIZE_DECAY = 0.97
+# Bounds on size times typical violation, in units of the loss. The lower one lets a multiplier
+# leave zero. Above the upper one it grows only linearly, so that it stays finite.
+LEAST_TERM = 0.01
+LARGEST_TERM = 1e6
+# That product is also at least this share of the largest in the call, so that a constraint that
+# becomes active late need not grow from nothing.
+PEER_SHARE = 0.1
+# The rate rises from zero between these calls, since the first violations are those of an
+# untrained model.
+RAMP_START = 10
+RAMP_END = 30
+# If a lasting violation suddenly exceeds the largest typical one so far by this factor, the
+# multiplier has made the model's optimizer unstable. The multiplier is then at least halved.
+BLOW_UP = 10.0
+# The cut grows with this power of the excess, since a curved constraint's gradient grows too.
+CUT_POWER = 4
+
+# The rows of the statistics, which have a column for each multiplier.
+ROWS = ("calls", "mean_square", "slow_mean", "fast_mean", "size", "largest_spread")
+
+
+class AutoStep(NamedTuple):
+    statistics: Tensor
+    rate: Tensor
+    violation: Tensor  # what moves the center
+    lead: Tensor  # what moves the values beyond the center, for each unit of `optimism`
+    center: Tensor
+
+
+def auto_step(
+    statistics: Tensor, e: Tensor, center: Tensor, present: Tensor | None, on_simplex: bool
+) -> AutoStep:
+    """Update a copy of the statistics with the violations e, and return this call's rates."""
+    calls, square, slow, fast, size, largest = statistics
+    tiny = torch.finfo(e.dtype).tiny ** 0.5
+    if on_simplex:  # Only the differences between the losses matter.
+        e = e - (center * e).sum() / center.sum()
+        squared = e.square().mean()
+    else:
+        is_lasting = fast * center.sign() > square.sqrt() / 2
+        excess = torch.where(is_lasting, e * center.sign() / (BLOW_UP * largest), 0.0).clamp_min(1)
+        cut = torch.where(excess > 1, 2 * excess**CUT_POWER, 1.0)
+        e, center, size = e / excess, center / cut, size / cut
+        squared = e.square()
+    calls = calls + 1
+    square = square.lerp(squared, (1 - SQUARE_DECAY) / (1 - SQUARE_DECAY**calls))
+    slow = slow.lerp(e, (1 - SLOW_DECAY) / (1 - SLOW_DECAY**calls))
+    fast = fast.lerp(e, 1 - FAST_DECAY)
+    spread = square.sqrt().clamp_min(tiny)
+    largest = largest.maximum(spread)
+    if on_simplex:
+        scale, violation, lead = center.mean(), e, fast
+    else:
+        magnitude = center.abs()
+        decayed = torch.where(magnitude > 0, size.lerp(magnitude, 1 - SIZE_DECAY), size)
+        size = decayed.maximum(magnitude)
+        terms = size * spread if present is None else size * spread * present
+        scale = size.maximum(LEAST_TERM / largest).maximum(PEER_SHARE * terms.amax() / spread)
+        scale = scale.minimum(LARGEST_TERM / spread)
+        violation = e * (slow.abs() / spread + NOISE_FLOOR).clamp_max(1).sqrt()
+        lead = fast.clamp(-spread, spread)
+    ramp = ((calls - RAMP_START) / (RAMP_END - RAMP_START)).clamp(0, 1)
+    rate = STEP_SHARE * ramp * scale / spread
+    statistics = torch.stack([calls, square, slow, fast, size, largest])
+    return AutoStep(statistics, rate, violation, LEAD_PER_OPTIMISM * lead, center)

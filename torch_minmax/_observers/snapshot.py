@@ -1,0 +1,39 @@
+"""Saves and restores what a forward pass changes: random number generators and buffers."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import nn
+from torch.nn.parameter import is_lazy
+
+
+def generator_states() -> tuple[torch.Tensor, list[torch.Tensor], torch.Tensor | None]:
+    """Return the states of torch's default generators: the CPU's, each GPU's, and that of MPS."""
+    cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
+    mps = torch.mps.get_rng_state() if torch.backends.mps.is_available() else None
+    return torch.get_rng_state(), cuda, mps
+
+
+class Snapshot:
+    """The present state of torch's default generators and of the buffers of some modules."""
+
+    def __init__(self, modules: Iterable[nn.Module]) -> None:
+        self._generators = generator_states()
+        self._buffers = [
+            (module, name, buffer.detach().clone())
+            for module in modules
+            for name, buffer in module.named_buffers()
+            if not is_lazy(buffer)
+        ]
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        cpu, cuda, mps = self._generators
+        torch.set_rng_state(cpu)
+        torch.cuda.set_rng_state_all(cuda)
+        if mps is not None:
+            torch.mps.set_rng_state(mps)
+        for module, name, value in self._buffers:
+            buffer = module.get_buffer(name)
+            if buffer is not None and buffer.shape == value.shape:  # A cache may have grown.
+                buffer.copy_(value)
