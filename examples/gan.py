@@ -2,7 +2,9 @@
 
 import math
 import sys
+import threading
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,7 +12,7 @@ from torch import Tensor
 
 import torch_minmax
 from extras import require
-from gan_parts import data, devices, files, health, limits, losses, models, options
+from gan_parts import data, devices, files, health, limits, losses, models, options, results
 from gan_parts.batches import Batch
 from gan_parts.recipe import Recipe
 from gan_parts.runtime import Runtime
@@ -92,15 +94,12 @@ class Game:
 
 def train(flags: Namespace, game: Game, images: data.Images, settings: dict, saved: Any) -> None:
     """Run to the budget. Rank 0 reports and saves; `saved` is the checkpoint to go on from."""
-    from gan_parts import charts
     from gan_parts.report import Report, is_due
 
     parts, budget, stages = game.parts(), settings["evaluations"], game.recipe.stages
     report = scores = None
     if game.rank == 0:
-        if saved is None:
-            files.set_checkpoint_aside(flags.out)
-            charts.set_aside(flags.out)
+        results.make_room(flags.out, resuming=saved is not None)
         report = Report(game, images, settings, flags.out)
         parts.update(report.monitors)
     if saved is not None:
@@ -145,6 +144,20 @@ def train(flags: Namespace, game: Game, images: data.Images, settings: dict, sav
             )
 
 
+def read_data(flags: Namespace, settings: dict, resuming: bool) -> tuple[data.Images, str]:
+    """Return the images, and a name under which they can be found from any directory."""
+    source, size = settings["data"], settings["size"]
+    path = source if data.built_in_name(source) else str(Path(source).expanduser().absolute())
+    if not resuming:
+        return data.load(source, size), path
+    places = [source]
+    if "data" not in flags:  # An older run knows only a relative path, which often lies near --out.
+        path = settings.get("data_path", path)
+        nearby = (str(folder / source) for folder in flags.out.resolve().parents)
+        places = [path, source, *nearby]
+    return data.load_from_any(places, size, settings["data_checksum"]), path
+
+
 def prepare(flags: Namespace) -> tuple[Game, data.Images, dict[str, Any], Any]:
     """Check the flags, read the data and the checkpoint, and build the players."""
     try:
@@ -157,17 +170,16 @@ def prepare(flags: Namespace) -> tuple[Game, data.Images, dict[str, Any], Any]:
         earlier = saved and saved["settings"]
         settings = options.settings(vars(flags), earlier)
         with devices.first_rank_first():  # so that only one downloads
-            source = settings["data"], settings["size"]
-            images = (
-                data.load_again(*source, settings["data_checksum"]) if saved else data.load(*source)
-            )
+            images, path = read_data(flags, settings, resuming=saved is not None)
         settings = options.settings(vars(flags), earlier, images.pixels.shape)
-        settings["data_checksum"] = images.checksum
+        settings.update(data_checksum=images.checksum, data_path=path)
+        settings["shape"] = list(images.pixels.shape[1:])
         model = settings["model"], tuple(images.pixels.shape[1:]), settings["width"]
         with torch.device("meta"):
             weights = sum(p.nbytes for player in models.build(*model) for p in player.parameters())
         # With their gradients, the optimizers' state, the average and a copy to sample from.
         limits.check_memory(7 * weights, "the two networks", "lower --size or --width")
+        results.check_room(flags.out)
         flags.out.mkdir(parents=True, exist_ok=True)
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
@@ -185,12 +197,22 @@ def prepare(flags: Namespace) -> tuple[Game, data.Images, dict[str, Any], Any]:
 
 def main(arguments: list[str] | None = None) -> None:
     flags = options.parser().parse_args(arguments)
-    require("tensorboard", "torchvision", "tqdm")
+    require("numpy", "PIL", "tensorboard", "torchvision", "tqdm")
+    # If TensorBoard's thread cannot write, the main thread gets the error too, and reports it.
+    default_hook = threading.excepthook
+    threading.excepthook = lambda info: isinstance(info.exc_value, OSError) or default_hook(info)
     try:
         train(flags, *prepare(flags))
     except KeyboardInterrupt:
         print("\nInterrupted. Add --resume to go on from the last checkpoint.", file=sys.stderr)
         sys.exit(130)
+    except OSError as error:
+        sys.exit(
+            f"error: cannot write to {flags.out} ({error.strerror}). The last checkpoint is whole; "
+            "free some disk space, and add --resume."
+        )
+    finally:
+        threading.excepthook = default_hook
     devices.leave()
 
 

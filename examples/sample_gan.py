@@ -1,4 +1,4 @@
-"""Draw new images from the averaged generator that examples/gan.py saved."""
+"""Draw new images from the averaged generator of a run of gan.py."""
 
 import argparse
 from collections.abc import Iterator
@@ -36,11 +36,19 @@ def write_files(generator: nn.Module, count: int, folder: Path) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("generator", nargs="?", type=Path, default=Path("runs/gan/generator.pt"))
+    parser.add_argument(
+        "generator",
+        nargs="?",
+        type=Path,
+        default=Path("runs/gan/generator.pt"),
+        help="a run's generator.pt or checkpoint.pt (default: %(default)s)",
+    )
     parser.add_argument("--count", type=options.count, default=64, help="(default: %(default)s)")
     parser.add_argument("--seed", type=options.whole, help="of the noise (default: a new one)")
     target = parser.add_mutually_exclusive_group()
-    target.add_argument("--out", type=Path, help="a PNG of them all (default: new.png beside it)")
+    target.add_argument(
+        "--out", type=Path, help="a picture of them all (default: new.png beside it)"
+    )
     target.add_argument("--folder", type=Path, help="for single PNG files, as FID tools read them")
     flags = parser.parse_args(arguments)
     require("torchvision", "tqdm")
@@ -51,7 +59,11 @@ def main(arguments: list[str] | None = None) -> None:
         if flags.folder:
             write_files(generator, flags.count, out)
         else:
-            files.save_picture(out, torch.stack(list(drawn(generator, flags.count))))
+            files.picture_format(out)
+            sheet = torch.stack(list(drawn(generator, flags.count)))
+            if out.is_file() and not files.is_ours(out):
+                print(f"The earlier {out} is now {files.set_aside(out)}.")
+            files.save_picture(out, sheet)
     except (ValueError, OSError) as error:
         raise SystemExit(f"error: {error}") from None
     print(f"Samples: {out}")

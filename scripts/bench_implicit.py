@@ -1,6 +1,6 @@
 """The implicit step beside the explicit methods and CGDs, at equal gradient calls.
 
-Each method is tuned on its grid with one seed, and then run on three others. Results are kept in
+Each method is tuned on its grid with one seed, and then run on other seeds. Results are kept in
 --out, so a rerun goes on where the last one stopped.
 """
 
@@ -18,16 +18,19 @@ import torch
 from tqdm import tqdm
 
 from support.implicit.bilinear import Bilinear
-from support.implicit.methods import FOR_BILINEAR, FOR_PINN, METHODS
-from support.implicit.pinn import Poisson
+from support.implicit.methods import FOR_BILINEAR, FOR_DEEP_PINN, FOR_PINN, METHODS
+from support.implicit.pinn import DeepPoisson, Poisson
 from support.reporting import hardware, table
 
 TUNING_SEED, SEEDS = 0, (1, 2, 3)
+# The inner loop of ClairvoyantAdam was designed on the deep PINN's seeds 7 to 10.
+DEEP_SEEDS = (101, 102, 103, 104, 105)
 # From a seed to the problem, the gradient calls, and each method's grid.
 PROBLEMS = {
     "bilinear, condition 10": (partial(Bilinear, 10), 400, FOR_BILINEAR),
     "bilinear, condition 100": (partial(Bilinear, 100), 4000, FOR_BILINEAR),
     "PINN": (Poisson, 15_000, FOR_PINN),
+    "deep PINN": (DeepPoisson, 15_000, FOR_DEEP_PINN),
 }
 
 
@@ -46,9 +49,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=os.cpu_count(), help="of one thread each")
     parser.add_argument("--out", type=Path, default=Path("runs/implicit"))
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     flags = parser.parse_args()
     flags.out.mkdir(parents=True, exist_ok=True)
-    cells = [(name, method) for name, (*_, grids) in PROBLEMS.items() for method in grids]
+    cells = [(name, method) for name in flags.problems for method in PROBLEMS[name][2]]
+    cells = [(name, method) for name, method in cells if method in flags.methods]
     rows = []
     with multiprocessing.get_context("spawn").Pool(flags.workers) as pool:
         errors = partial(pool.map, partial(error_of, flags.out), chunksize=1)
@@ -56,7 +62,8 @@ def main() -> None:
             grid = PROBLEMS[name][2][method]
             tried = errors([(name, method, each, TUNING_SEED) for each in grid] * (len(grid) > 1))
             best = grid[tried.index(min(tried)) if tried else 0]
-            found = errors([(name, method, best, seed) for seed in SEEDS])
+            seeds = DEEP_SEEDS if name == "deep PINN" else SEEDS
+            found = errors([(name, method, best, seed) for seed in seeds])
             spread = f"{median(found):.1e} ({min(found):.1e} to {max(found):.1e})"
             rows.append([name, method, ", ".join(f"{k}={v}" for k, v in best.items()), spread])
     print(hardware(), table(["Problem", "Method", "Best settings", "Error: median (range)"], rows))

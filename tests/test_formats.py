@@ -10,7 +10,18 @@ import torch
 import torch.distributed.checkpoint as dcp
 
 import torch_minmax as tm
-from cases import ALL, EACH, IMPLICIT, OTHERS, VARIED, Accompanied, Game, assert_near, over
+from cases import (
+    ALL,
+    EACH,
+    IMPLICIT,
+    OTHERS,
+    VARIED,
+    Accompanied,
+    Game,
+    assert_identical,
+    assert_near,
+    over,
+)
 from constrained_model import RELEASED, Constrained
 from docs import ROOT
 from gan_parts import files
@@ -182,6 +193,11 @@ def test_auto_extragradient_goes_on_to_the_solution_from_each_of_its_phases(late
 # Files written by commit 94f5bbe, the first release with `Multipliers` and Anderson's inner loop.
 
 
+def drift_of(case):
+    """ClairvoyantAdam now probes at other points, so it solves the same equation a little apart."""
+    return 2e-3 if case.method is tm.ClairvoyantAdam else 1e-10
+
+
 @pytest.fixture
 def third_states():
     return torch.load(FOLDER / "states-94f5bbe.pt", weights_only=True)
@@ -198,7 +214,8 @@ def test_the_anderson_loop_resumes_from_each_of_its_stages(third_states, case, s
     stored, game = third_states["implicit"][f"{case.name} after {stages}"], Game(case)
     game.x.data, game.y.data = stored["points"]
     game.opt.load_state_dict(stored["state"])
-    assert_near(game.run(12 - stages).points(), stored["after 12"])
+    assert_identical(game.opt.state_dict()["state"], stored["state"]["state"])
+    assert_near(game.run(12 - stages).points(), stored["after 12"], drift_of(case))
 
 
 @over(IMPLICIT)
@@ -206,7 +223,11 @@ def test_a_pickled_anderson_loop_resumes(third_states, third_pickles, case):
     game = Game(case)
     game.opt = third_pickles["implicit"][case.name]
     game.x, game.y = (group["params"][0] for group in game.opt.param_groups)
-    assert_near(game.run(2).points(), third_states["implicit"][f"{case.name} after 10"]["after 12"])
+    assert_near(
+        game.run(2).points(),
+        third_states["implicit"][f"{case.name} after 10"]["after 12"],
+        drift_of(case),
+    )
 
 
 @pytest.mark.parametrize("name", RELEASED)

@@ -13,14 +13,15 @@ from torch import Tensor
 
 from extras import require
 
-from . import arrays, listing, pictures
+from . import arrays, idx, levels, listing, pictures
 from .limits import DataError, check_images
 
 TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 FOLDER_SIZE = 32
-# Older runs read only these, and their own samples too. The oldest followed no link to a folder,
-# and did not stretch deep images.
-TODAY, OLDER, OLDEST = range(3)
+# A run goes on with the images as its release read them. RELEASED made no corrections of their
+# levels. OLDER read only OLDER_SUFFIXES, and its own samples too. OLDEST also followed no link to a
+# folder, and did not stretch deep images.
+TODAY, RELEASED, OLDER, OLDEST = range(4)
 OLDER_SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 
 
@@ -36,42 +37,68 @@ class Images(NamedTuple):
 def load(
     source: str, size: int | None = None, downloads: Path = Path("data"), *, reading: int = TODAY
 ) -> Images:
-    """`source` is "digits", a key of TORCHVISION, a .npy, or a folder or .zip of images or IDX."""
-    name, path = source.lower().replace("cifar-10", "cifar10"), Path(source).expanduser()
-    if name == "digits":
-        images = _digits()
-    elif name in TORCHVISION:
-        images = _torchvision(name, downloads)
-    elif path.is_file() and path.suffix.lower() == ".npy":
-        images = _npy(path, size)
-    else:
-        images = _files(path, size or FOLDER_SIZE, reading)
+    """`source` is "digits", a key of TORCHVISION, a .npy or .npz, or a folder or .zip of files."""
+    name, path = built_in_name(source, reading), Path(source).expanduser()
+    if name and path.exists():
+        listing.warn(f"--data {source} is the built-in set; for your own, give ./{source}")
+    try:
+        if name:
+            images = _digits() if name == "digits" else _torchvision(name, downloads)
+        else:
+            images = _files(path, size, reading)
+    except MemoryError as error:
+        raise DataError(
+            f"--data {source} does not fit into memory; lower --size, or give fewer images"
+        ) from error
     if len(images.pixels) < 2:
         found = "one image" if len(images.pixels) else "no image that can be read"
         raise DataError(f"--data {source} holds {found}; give at least 2")
     pixels = images.pixels
     if pixels.shape[2:] != (_side(pixels.shape, size),) * 2:
         pixels = _square(pixels.split(1024), pixels.shape, size)
-    return images._replace(pixels=pixels.contiguous())
+    pixels = pixels.contiguous()
+    if reading == TODAY:
+        levels.stretch_masks(pixels)
+        levels.check_contrast(pixels, source)
+    return images._replace(pixels=pixels)
+
+
+def built_in_name(source: str, reading: int = TODAY) -> str | None:
+    """Return the built-in set that `source` names. A folder wins, unless it is spelt as we do."""
+    name = source.lower().replace("cifar-10", "cifar10")
+    is_own = reading == TODAY and name != source and Path(source).exists()
+    return name if name in ("digits", *TORCHVISION) and not is_own else None
 
 
 def load_again(source: str, size: int | None, checksum: int) -> Images:
-    """The very images that a checkpoint was trained on."""
+    """Return the very images that a checkpoint was trained on."""
     try:
         if (images := load(source, size)).checksum != checksum:
             raise DataError("--data holds other images than the checkpoint's; use another --out")
         return images
     except DataError:
-        for reading in OLDER, OLDEST:
+        for reading in RELEASED, OLDER, OLDEST:
             with suppress(DataError):
                 if (images := load(source, size, reading=reading)).checksum == checksum:
                     warn(
-                        "this run began when less of --data was read, and goes on with those "
-                        "images; start a new run to use all of it",
+                        "this run began when less of --data was read or corrected, and goes on "
+                        "with those images; start a new run to read it as today",
                         stacklevel=2,
                     )
                     return images
         raise
+
+
+def load_from_any(sources: list[str], size: int | None, checksum: int) -> Images:
+    """Return a checkpoint's images from the first of these places that has them."""
+    found = [
+        source for source in sources if built_in_name(source) or Path(source).expanduser().exists()
+    ]
+    *others, last = dict.fromkeys(found or sources[:1])
+    for source in others:
+        with suppress(DataError):
+            return load_again(source, size, checksum)
+    return load_again(last, size, checksum)
 
 
 def as_float(pixels: Tensor) -> Tensor:
@@ -86,11 +113,13 @@ def _side(shape: tuple[int, ...], size: int | None) -> int:
 
 def _square(chunks: Iterable[Tensor], shape: tuple[int, ...], size: int | None) -> Tensor:
     """Crop to the centre and resize."""
-    count, channels, height, width = shape
-    side, size = min(height, width), _side(shape, size)
+    count, channels = shape[:2]
+    size = _side(shape, size)
     check_images(count, channels, size)
     result, start = torch.empty(count, channels, size, size, dtype=torch.uint8), 0
     for chunk in chunks:
+        height, width = chunk.shape[2:]
+        side = min(height, width)
         chunk = chunk.narrow(2, (height - side) // 2, side).narrow(3, (width - side) // 2, side)
         if side != size:
             chunk = torch.nn.functional.interpolate(chunk, size, mode="bilinear", antialias=True)
@@ -127,39 +156,67 @@ def _torchvision(name: str, downloads: Path) -> Images:
     return Images(pixels, torch.as_tensor(dataset.targets))
 
 
-def _npy(path: Path, size: int | None) -> Images:
-    array = arrays.npy_array(path)
-    shape = len(array), 1 if array.shape[3] < 3 else 3, *array.shape[1:3]
-    return Images(_grey_if_so(_square(arrays.npy_chunks(array, path), shape, size)), None)
+def _arrays(entries: list[listing.Entry], size: int | None, reading: int) -> Images:
+    stacks = arrays.find_stacks(entries)
+    channels = 3 if any(stack.shape[3] >= 3 for stack in stacks) else 1
+    side = min(min(stack.shape[1:3]) for stack in stacks)
+    shape = sum(stack.shape[0] for stack in stacks), channels, side, side
+    chunks = arrays.as_bytes(stacks, as_released=reading != TODAY)
+    return Images(_grey_if_so(_square(chunks, shape, size)), None)
 
 
-def _files(path: Path, size: int, reading: int) -> Images:
+def _files(path: Path, size: int | None, reading: int) -> Images:
+    suffix = path.suffix.lower() if path.is_file() else None
+    if suffix == ".npy":
+        return _arrays([listing.Entry(path, lambda: path.open("rb"), False)], size, reading)
     try:
         if path.is_dir():
             return _listed(listing.in_folder(path, links=reading != OLDEST), size, reading)
-        if path.is_file() and path.suffix.lower() == ".zip":
+        if suffix in (".zip", ".npz"):
             with zipfile.ZipFile(path) as archive:
-                return _listed(listing.in_archive(archive), size, reading)
-    except zipfile.BadZipFile as error:
-        raise DataError(f"--data {path} is not a whole zip archive; get it again") from error
+                return _listed(listing.in_archive(archive, reading != TODAY), size, reading)
+    except (zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError) as error:
+        raise DataError(
+            f"--data {path} is not a whole zip archive that Python can read; get it again, or "
+            "unpack it with another program"
+        ) from error
     except OSError as error:
         raise DataError(
-            f"cannot list {error.filename} ({error.strerror}); make it readable"
+            f"cannot list {error.filename or path} ({error.strerror}); make it readable"
         ) from error
+    if suffix in listing.ARCHIVE_SUFFIXES:
+        raise DataError(f"--data {path} is no zip archive; unpack it, and give the folder")
     raise DataError(
-        f"--data {path} is not a folder, a .zip or a .npy; give one of those, or digits, "
+        f"--data {path} is not a folder, a .zip, a .npy or a .npz; give one of those, or digits, "
         + ", ".join(TORCHVISION)
     )
 
 
-def _listed(entries: list[listing.Entry], size: int, reading: int) -> Images:
+def _listed(entries: list[listing.Entry], size: int | None, reading: int) -> Images:
+    def visible(suffixes: set[str]) -> list[listing.Entry]:
+        return [e for e in entries if not e.hidden and e.path.suffix.lower() in suffixes]
+
     usual = [entry for entry in entries if entry.path.suffix.lower() in OLDER_SUFFIXES]
-    named = (e for e in entries if "idx3" in e.path.name.lower() and not e.hidden)
-    if idx := [entry for entry in named if entry.path.suffix.lower() not in OLDER_SUFFIXES]:
-        chosen = min(idx, key=lambda entry: "train" not in entry.path.name.lower())
-        if others := len(idx) - 1 + len(usual):
+    named = [e for e in entries if "idx3" in e.path.name.lower() and not e.hidden]
+    if reading == TODAY:
+        named = list(filter(idx.is_named_as_images, named))
+    if found := [entry for entry in named if entry.path.suffix.lower() not in OLDER_SUFFIXES]:
+        chosen = min(found, key=lambda entry: "train" not in entry.path.name.lower())
+        if others := len(found) - 1 + len(usual):
             print(f"Reading {chosen.path}, and skipping {others} other IDX or image files")
-        return Images(*arrays.idx_images(chosen, entries))
-    old = reading != TODAY
-    pixels = pictures.read(usual if old else entries, size, stretch=reading != OLDEST, own=old)
+        return Images(*idx.read(chosen, entries))
+    # Arrays beside as many pictures are their labels or features, but a lone picture is a preview.
+    stored, shown = visible({".npy"}), visible(OLDER_SUFFIXES)
+    shown = [entry for entry in shown if entry.path.name not in ("samples.png", "real.png")]
+    if reading == TODAY and stored and len(shown) < 2:
+        return _arrays(stored, size, reading)
+    for packed in visible(listing.ARCHIVE_SUFFIXES | {".npz"})[:1] if reading == TODAY else ():
+        remedy = "unpack it, or give it to --data by itself"
+        if len(shown) < 2 and len(entries) < 10:
+            raise DataError(f"{packed.path} is an archive inside --data; {remedy}")
+        listing.warn(f"{packed.path} is an archive inside --data, and is not read; {remedy}")
+    old, released = reading >= OLDER, reading != TODAY
+    pixels = pictures.read(
+        usual if old else entries, size or FOLDER_SIZE, reading != OLDEST, old, released
+    )
     return Images(_grey_if_so(pixels), None)

@@ -13,7 +13,7 @@ from typing import IO, Any
 import torch
 from torch import Tensor, nn
 
-from .models import build
+from .models import build, for_sampling
 
 CHECKPOINT, GENERATOR = "checkpoint.pt", "generator.pt"
 SIGNATURE = "torch_minmax"  # in each picture, so that none is ever taken for data
@@ -53,7 +53,7 @@ def save_checkpoint(out: Path, contents: dict[str, Any]) -> None:
     save_tensors(out / CHECKPOINT, {"format_version": FORMAT_VERSION, **contents})
 
 
-def _read(path: Path, newest: int, remedy: str) -> dict[str, Any]:
+def _read(path: Path, remedy: str) -> dict[str, Any]:
     try:
         contents = torch.load(path, map_location="cpu", weights_only=True)
     except (OSError, EOFError, RuntimeError, LookupError, ValueError, pickle.PickleError) as error:
@@ -61,6 +61,9 @@ def _read(path: Path, newest: int, remedy: str) -> dict[str, Any]:
             f"{path} is {'damaged' if path.exists() else 'missing'}; {remedy}"
         ) from error
     version = contents.get("format_version") if isinstance(contents, dict) else None
+    if not isinstance(version, int):
+        raise ValueError(f"{path} was not written by the GAN example; {remedy}")
+    newest = GENERATOR_FORMAT_VERSION if "weights" in contents else FORMAT_VERSION
     if version not in range(1, newest + 1):
         raise ValueError(
             f"{path} has format_version {version} and this program reads up to {newest}; "
@@ -72,7 +75,7 @@ def _read(path: Path, newest: int, remedy: str) -> dict[str, Any]:
 def load_checkpoint(out: Path) -> dict[str, Any] | None:
     if not (out / CHECKPOINT).exists():
         return None
-    contents = _read(out / CHECKPOINT, FORMAT_VERSION, "drop --resume to start again")
+    contents = _read(out / CHECKPOINT, "drop --resume to start again")
     return {**contents, "settings": {**_OLDER_SETTINGS, **contents["settings"]}}
 
 
@@ -86,8 +89,10 @@ def save_generator(
 
 def load_generator(path: Path) -> nn.Module:
     """On the CPU, in `eval()` mode."""
-    remedy = "give the generator.pt that examples/gan.py wrote"
-    contents = _read(path, GENERATOR_FORMAT_VERSION, remedy)
+    remedy = "give the generator.pt or checkpoint.pt that the GAN example wrote"
+    contents = _read(path, remedy)
+    if "average" in contents:
+        return _generator_of_checkpoint(contents, path)
     if "weights" not in contents:
         raise ValueError(f"{path} holds no generator; {remedy}")
     generator, _ = build(contents["model"], contents["shape"], contents.get("width"))
@@ -95,14 +100,37 @@ def load_generator(path: Path) -> nn.Module:
     return generator.eval()
 
 
-def set_checkpoint_aside(out: Path) -> None:
-    """A forgotten --resume must not cost the earlier run."""
-    if (out / CHECKPOINT).exists():
-        if (old := out / "checkpoint.old.pt").exists():
-            older = (out / f"checkpoint.old.{number}.pt" for number in itertools.count(1))
-            old.replace(next(path for path in older if not path.exists()))
-        (out / CHECKPOINT).replace(old)
-        print(f"Starting afresh; the earlier checkpoint is now {old}.")
+def _generator_of_checkpoint(contents: dict[str, Any], path: Path) -> nn.Module:
+    settings, weights = contents["settings"], contents["generator"]
+
+    def generator_for(shape: tuple[int, ...]) -> nn.Module:
+        return build(settings["model"], shape, settings.get("width"))[0]
+
+    def fits(shape: tuple[int, ...]) -> bool:
+        with torch.device("meta"):
+            state = generator_for(shape).state_dict()
+        return [v.shape for v in state.values()] == [v.shape for v in weights.values()]
+
+    if "shape" in settings:
+        shapes = [tuple(settings["shape"])]
+    else:  # Older checkpoints do not store the images' shape, but their weights tell it.
+        sides = [settings["size"]] if settings["size"] else range(8, 516, 4)
+        shapes = list(filter(fits, ((c, side, side) for c in (1, 3) for side in sides)))
+    if len(shapes) != 1:
+        raise ValueError(f"{path} does not say how large its images are; give the generator.pt")
+    generator, average = generator_for(shapes[0]), contents["average"]
+    generator.load_state_dict(weights)
+    for param, mean in zip(generator.parameters(), average["averages"], strict=True):
+        param.data.copy_(mean)
+    return for_sampling(generator, shapes[0][-1])
+
+
+def set_aside(path: Path) -> Path:
+    """Rename NAME.SUFFIX to NAME.old.SUFFIX, and give an earlier one of those a number."""
+    if (old := path.with_name(f"{path.stem}.old{path.suffix}")).exists():
+        older = (path.with_name(f"{old.stem}.{n}{path.suffix}") for n in itertools.count(1))
+        old.replace(next(each for each in older if not each.exists()))
+    return path.replace(old)
 
 
 def save_metrics(out: Path, metrics: dict[str, Any]) -> None:
@@ -113,20 +141,37 @@ def save_metrics(out: Path, metrics: dict[str, Any]) -> None:
 
 
 def save_picture(path: Path, picture: Tensor, durable: bool = True) -> None:
-    """One image in [0, 1], or a batch as a grid."""
-    from PIL import Image, PngImagePlugin
+    """Write one image in [0, 1], or a batch as a grid, in the format that the suffix names."""
+    from PIL import ExifTags, Image, PngImagePlugin
     from torchvision.utils import make_grid
 
     levels = (make_grid(picture) * 255 + 0.5).clamp(0, 255).to("cpu", torch.uint8)
-    notes = PngImagePlugin.PngInfo()
+    kind = picture_format(path)
+    notes, exif = PngImagePlugin.PngInfo(), Image.Exif()
     notes.add_text("Software", SIGNATURE)
+    exif[ExifTags.Base.Software] = SIGNATURE
+    options = {"pnginfo": notes} if kind == "PNG" else {"exif": exif}
     with replacing(path, durable) as file:
-        Image.fromarray(levels.permute(1, 2, 0).numpy()).save(file, "png", pnginfo=notes)
+        Image.fromarray(levels.permute(1, 2, 0).numpy()).save(file, kind, **options)
+
+
+def picture_format(path: Path) -> str:
+    from PIL import Image
+
+    kind = Image.registered_extensions().get(path.suffix.lower() or ".png")
+    if kind not in Image.SAVE:
+        raise ValueError(f"{path} does not end in a picture's suffix; use .png or .jpg")
+    return kind
+
+
+def is_signed(image: Any) -> bool:
+    signature = SIGNATURE.encode()
+    return image.info.get("Software") == SIGNATURE or signature in image.info.get("exif", b"")
 
 
 def is_ours(path: Path) -> bool:
     from PIL import Image
 
     with suppress(OSError), Image.open(path) as image:
-        return image.info.get("Software") == SIGNATURE
+        return is_signed(image)
     return False

@@ -7,9 +7,14 @@ from functools import partial
 from pathlib import Path, PurePath
 from typing import IO, NamedTuple
 
+from .limits import DataError
+
+ARCHIVE_SUFFIXES = {".7z", ".bz2", ".gz", ".rar", ".tar", ".tgz", ".xz", ".zip", ".zst"}
+_KNOWN_COMPRESSION = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA}
+
 
 class Entry(NamedTuple):
-    path: PurePath
+    path: PurePath  # It is a `Path` only for a file on the disk.
     open: Callable[[], IO[bytes]]
     hidden: bool
 
@@ -44,10 +49,23 @@ def in_folder(folder: Path, links: bool) -> list[Entry]:
     ]
 
 
-def in_archive(archive: zipfile.ZipFile) -> list[Entry]:
-    """In the order of the folder that it unpacks to."""
-    members = [(PurePath(m.filename), m) for m in archive.infolist() if not m.is_dir()]
-    return [
-        Entry(str(archive.filename) / path, partial(archive.open, member), _is_hidden(path))
-        for path, member in sorted(members, key=lambda pair: pair[0])
-    ]
+def in_archive(archive: zipfile.ZipFile, as_released: bool = False) -> list[Entry]:
+    """List an archive in the order of the folder that it unpacks to.
+
+    `as_released` lists it as earlier releases did, for a run that began with one of those.
+    """
+    members = []
+    for member in archive.infolist():
+        name = member.filename
+        if not as_released:  # Windows writes backslashes, and `zip ../album` writes "..".
+            name = "/".join(part for part in name.replace("\\", "/").split("/") if part != "..")
+        if name and not name.endswith("/"):
+            members.append((PurePath(name if as_released else name.lstrip("/")), member))
+    entries = []
+    for path, member in sorted(members, key=lambda pair: pair[0]):
+        is_encrypted, hidden = member.flag_bits & 1, _is_hidden(path)
+        if (is_encrypted or member.compress_type not in _KNOWN_COMPRESSION) and not as_released:
+            how = "encrypted" if is_encrypted else "compressed in a way that Python cannot read"
+            raise DataError(f"{archive.filename} is {how}; unpack it, and give --data the folder")
+        entries.append(Entry(str(archive.filename) / path, partial(archive.open, member), hidden))
+    return entries

@@ -1,6 +1,7 @@
 """The command line."""
 
 import argparse
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import asdict, fields
@@ -54,7 +55,7 @@ def parser() -> argparse.ArgumentParser:
         shown = text if default is None else f"{text} (default: {default})"
         result.add_argument(f"--{flag}", help=shown, default=argparse.SUPPRESS, **details)
 
-    setting("data", "digits, mnist, fashion-mnist, cifar10, a .npy, or a folder or .zip of images")
+    setting("data", "digits, mnist, fashion-mnist, cifar10, a .npy or .npz, or a folder or .zip")
     setting("size", "side of the images (default: their own; 32 for image files)", type=side)
     setting("model", "the two networks; photo for colour data", choices=MODELS)
     setting("width", "their channels (default: 32 for photo, 128 for mlp, else 16)", type=count)
@@ -105,10 +106,16 @@ def settings(
         model = chosen.setdefault("model", "photo" if shape[1] == 3 else SETTINGS["model"])
         own = for_photographs(method, shape[0]) if model == "photo" else {}
         return _consistent({**SETTINGS, **METHODS[method], **own, **chosen})
-    for key, value in chosen.items():
-        if value != saved[key] and key not in ("evaluations", "data"):  # the data may have moved
+    # A setting of None stood for a default, which may now be spelt out.
+    defaults = {"width": inspect.signature(MODELS[saved["model"]]).parameters["width"].default}
+    defaults["size"] = shape[2] if len(shape) > 2 else chosen.get("size")
+    for key, value in list(chosen.items()):
+        if saved[key] is None and value == defaults.get(key):
+            del chosen[key]
+        elif value != saved[key] and key not in ("evaluations", "data"):  # The data may have moved.
             raise ValueError(
-                f"--{key.replace('_', '-')} is {value}, but the checkpoint has {saved[key]}; "
+                f"--{key.replace('_', '-')} is {value}, but the checkpoint has "
+                f"{defaults.get(key) if saved[key] is None else saved[key]}; "
                 "drop the flag to resume, or choose another --out"
             )
     return {**saved, **chosen}

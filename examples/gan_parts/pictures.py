@@ -11,7 +11,8 @@ from torch import Tensor
 
 from extras import require
 
-from .files import CHECKPOINT, GENERATOR, SIGNATURE
+from .files import CHECKPOINT, GENERATOR, is_signed
+from .levels import NEARLY_WHITE, Extremes
 from .limits import DataError, check_images
 from .listing import Entry, warn
 
@@ -22,10 +23,22 @@ FOREIGN = {".arw", ".cr2", ".cr3", ".dcm", ".dng", ".exr", ".heic", ".heif", ".j
 MOST_WARNINGS = 20
 
 
-def read(entries: list[Entry], size: int, stretch: bool = True, own: bool = False) -> Tensor:
-    """Bytes of shape (count, 3, size, size): upright, on a white ground, cropped to the centre.
+# A file in an archive is unpacked into memory up to this many bytes.
+MOST_BUFFERED = 1 << 26
 
-    `stretch` spreads deep images over their range. `own` takes this program's pictures too.
+
+def read(
+    entries: list[Entry],
+    size: int,
+    stretch: bool = True,
+    own: bool = False,
+    as_released: bool = False,
+) -> Tensor:
+    """Return bytes of shape (count, 3, size, size): upright, opaque, and cropped to the centre.
+
+    The options serve runs that began with earlier releases. Without `stretch`, deep images are not
+    spread over their range. `own` takes this program's pictures too. `as_released` looks for no
+    marks of missing data, and always uses a white ground.
     """
     require("PIL", "tqdm")
     from tqdm import tqdm
@@ -33,11 +46,11 @@ def read(entries: list[Entry], size: int, stretch: bool = True, own: bool = Fals
     survey = _Survey(entries, own)
     found = list(filter(survey.is_picture, tqdm(entries, "Listing", delay=3, unit="file")))
     check_images(len(found), 3, size)
-    ranges = survey.ranges() if stretch else {"I": SIXTEEN_BITS}
+    ranges = survey.ranges(not as_released) if stretch else {"I": SIXTEEN_BITS}
     pixels, count = torch.empty(len(found), 3, size, size, dtype=torch.uint8), 0
     for entry in tqdm(found, "Reading", delay=3, unit="file"):
         with survey.reading(entry), _opened(entry) as image:
-            pixels[count] = _square(image, size, ranges)
+            pixels[count] = _square(image, size, ranges, as_released)
             count += 1
     survey.report(count)
     return pixels[:count]
@@ -49,7 +62,10 @@ def _opened(entry: Entry) -> Iterator[Any]:
 
     with entry.open() as file:
         # Pillow seeks, and in an archive each seek backward unpacks the file anew.
-        source = file if isinstance(file, io.BufferedReader) else io.BytesIO(file.read())
+        source = file
+        if not isinstance(file, io.BufferedReader):
+            start = file.read(MOST_BUFFERED)
+            source = io.BytesIO(start) if len(start) < MOST_BUFFERED else file
         with Image.open(source) as image:
             yield image
 
@@ -64,7 +80,7 @@ class _Survey:
         self._suffixes, self._own = readable | FOREIGN, own
         self._runs = {e.path.parent for e in entries if e.path.name in (CHECKPOINT, GENERATOR)}
         self._notes: dict[str, list[str]] = defaultdict(list)
-        self._ranges: dict[str, Range] = {}
+        self._extremes: dict[str, Extremes] = defaultdict(Extremes)
         self._deep_colour: dict[str, int] = {}
 
     @contextmanager
@@ -91,8 +107,11 @@ class _Survey:
             self._notes["hidden"].append(path.name)
             return False
         with self.reading(entry), _opened(entry) as image:
-            unsigned = path.parent in self._runs and path.name in ("samples.png", "new.png")
-            if not self._own and (unsigned or image.info.get("Software") == SIGNATURE):
+            # The first release did not sign its pictures.
+            unsigned = path.name in ("samples.png", "new.png") and not self._runs.isdisjoint(
+                [path.parent, *([path.parent.parent] if "earlier-" in path.parent.name else [])]
+            )
+            if not self._own and (unsigned or is_signed(image)):
                 self._notes["drawn by this program"].append(path.name)
                 return False
             self._measure(image, str(path))
@@ -108,12 +127,11 @@ class _Survey:
             values = numpy.asarray(image)
             if not numpy.isfinite(values).all():
                 raise ValueError("it holds NaN or infinity")
-            low, high = self._ranges.get(kind, (numpy.inf, -numpy.inf))
-            self._ranges[kind] = min(low, float(values.min())), max(high, float(values.max()))
+            self._extremes[kind].add(values)
         elif any("RGB" in str(tile[3]) and ";16" in str(tile[3]) for tile in image.tile):
             self._deep_colour[name] = numpy.asarray(image)[..., :3].max()
 
-    def ranges(self) -> dict[str, Range]:
+    def ranges(self, skip_no_data: bool) -> dict[str, Range]:
         """Black and white for the modes "I" and "F", whose files do not say what they use.
 
         One range serves all files, so that a dark image stays darker than a bright one.
@@ -123,7 +141,7 @@ class _Survey:
                 f"{next(iter(self._deep_colour))} is a 16-bit colour image that uses 14 bits or "
                 "fewer, which would lose its contrast; convert such images to 8 bits"
             )
-        ranges = dict(self._ranges)
+        ranges = {kind: found.range(skip_no_data) for kind, found in self._extremes.items()}
         low, high = ranges.get("I", (0, 0))
         if low >= 0 and 2**14 <= high < 2**16:
             ranges["I"] = SIXTEEN_BITS
@@ -138,7 +156,7 @@ class _Survey:
         print(f"Read {count} images, skipped {skipped} files{': ' * bool(kinds)}{'; '.join(kinds)}")
 
 
-def _square(opened: Any, size: int, ranges: dict[str, Range]) -> Tensor:
+def _square(opened: Any, size: int, ranges: dict[str, Range], always_white: bool) -> Tensor:
     import numpy
     from PIL import Image, ImageOps
 
@@ -147,6 +165,17 @@ def _square(opened: Any, size: int, ranges: dict[str, Range]) -> Tensor:
         low, high = ranges[image.mode[0]]
         levels = (numpy.asarray(image, float) - low) / (high - low) * 256
         image = Image.fromarray(levels.clip(0, 255).astype(numpy.uint8))
-    image = ImageOps.fit(image.convert("RGBA"), (size, size), Image.Resampling.LANCZOS)
-    image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image).convert("RGB")
-    return torch.from_numpy(numpy.array(image)).permute(2, 0, 1)
+    is_opaque = image.mode in ("L", "RGB") and "transparency" not in image.info
+    image = image.convert("RGB" if is_opaque else "RGBA")
+    image = ImageOps.fit(image, (size, size), Image.Resampling.LANCZOS)
+
+    def on_ground(colour: str) -> Any:
+        ground = Image.new("RGBA", image.size, colour)
+        return numpy.array(Image.alpha_composite(ground, image).convert("RGB"))
+
+    levels = numpy.array(image) if is_opaque else on_ground("white")
+    if not (is_opaque or always_white) and levels.min() >= NEARLY_WHITE:
+        least, most = image.getextrema()[3]
+        if least < most:  # The shape is white, and lies in the alpha channel alone.
+            levels = on_ground("black")
+    return torch.from_numpy(levels).permute(2, 0, 1)

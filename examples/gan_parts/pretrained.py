@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from extras import install_command
+
 from .data import as_float
 from .metric import frechet_distance
 from .models import NOISE_SIZE, chunk_size
@@ -64,6 +66,8 @@ def if_available(pixels: Tensor, device: torch.device) -> Pretrained | None:
         return Pretrained(pixels, device)
     except Exception as error:  # the hub's clients raise many kinds, and training needs none of it
         cause = f"{type(error).__name__}: {error}".splitlines()[0][:120]
-        remedy = 'run pip install ".[photos]"' if isinstance(error, ImportError) else "go online"
+        remedy = (
+            f"run {install_command('photos')}" if isinstance(error, ImportError) else "go online"
+        )
         tqdm.write(f"No pretrained score without the weights of {NETWORK} ({cause}); {remedy}.")
         return None

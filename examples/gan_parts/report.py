@@ -53,6 +53,8 @@ class Report:
         self._pretrained = functools.cache(
             lambda: pretrained.if_available(images.pixels, game.device)
         )
+        real = images.pixels[:: max(1, len(images.pixels) // 100)][:100] / 255
+        files.save_picture(out / "real.png", make_grid(real, nrow=10))
         charts.cut_after(out, self._iteration())
         self._writer = SummaryWriter(str(out), flush_secs=10)
         names = ("generator", "discriminator") if len(game.optimizers) == 2 else ("",)
@@ -119,6 +121,9 @@ class Report:
         if "pretrained" in scores:
             real = f"real images score {scores['pretrained_real']:.1f}"
             found = f"{scores['pretrained']:.1f} in a pretrained network, where {real}"
-        more = shlex.join([sys.executable, str(SAMPLER), str(self._out / files.GENERATOR)])
+        is_installed = SAMPLER.parent.name == "_examples"
+        sampler = ["-m", "torch_minmax", "sample_gan"] if is_installed else [str(SAMPLER)]
+        more = shlex.join([sys.executable, *sampler, str(self._out / files.GENERATOR)])
         print(f"Fréchet distance (not the Inception FID): {found}.")
-        print(f"Samples: {self._out / 'samples.png'}\nMore:    {more}\n{self._charts}")
+        print(f"Samples: {self._out / 'samples.png'}, beside the data in real.png")
+        print(f"More:    {more}\n{self._charts}")

@@ -1,6 +1,7 @@
 """`ClairvoyantEG` with `history`, and `ClairvoyantAdam`, against exact implicit steps."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from cases import IMPLICIT, Game, assert_identical, assert_near, over
 from small_saddles import randn
 from support.implicit.bilinear import Bilinear
 from support.implicit.methods import METHODS
-from support.implicit.pinn import Poisson
+from support.implicit.pinn import DeepPoisson, Poisson
 from torch_minmax import prox
 
 
@@ -148,8 +149,9 @@ def test_bad_settings_are_refused_by_name(method, settings, message):
         method([torch.ones(2) / 2], **settings)
 
 
-def test_the_benchmarks_laplacian_is_autograds():
-    problem = Poisson(0)
+@pytest.mark.parametrize("kind", [Poisson, DeepPoisson])
+def test_the_benchmarks_laplacian_is_autograds(kind):
+    problem = kind(0)
     hessians = torch.vmap(torch.func.jacrev(torch.func.jacrev(problem.solution)))(problem.points)
     assert_near(problem.value_and_laplacian()[1:], [hessians[:, 0].diagonal(0, 1, 2).sum(1)])
 
@@ -169,3 +171,84 @@ def test_probes_that_are_lost_in_rounding_grow_again(dtype):
     run(optimizer, lambda w: turn @ (w - 1), 5)
     optimizer.param_groups[0]["lr"] = 3.0
     assert_near([run(optimizer, lambda w: turn @ (w - 4), 100)], [[4, 4]], 0.1)
+
+
+TURN = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])
+ACCELERATED = [partial(tm.ClairvoyantEG, history=None), tm.ClairvoyantAdam]
+
+
+@pytest.mark.parametrize("method", ACCELERATED)
+@pytest.mark.parametrize("lr, tol", [(0.03, 0.1), (0.09, 0.3), (0.5, 0.6), (20, 0.5)])
+def test_an_early_exit_never_spirals_out(method, lr, tol):
+    z = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    optimizer = method([z], lr, tol=tol)
+    for _ in range(60):
+        optimizer.step(lambda: setattr(z, "grad", TURN.double() @ z.detach()))
+    assert z.norm() < 2**0.5
+
+
+@pytest.mark.parametrize("method", ACCELERATED)
+@pytest.mark.parametrize("start", [1.0, 1e-25, 1e-42, 0.0])
+def test_a_run_stays_at_the_solution(method, start):
+    optimizer = method([torch.full((2,), start)], 20, inner_steps=5)
+    assert run(optimizer, lambda z: TURN @ z, 400).norm() < 1e-12
+
+
+def test_an_unsolved_step_of_clairvoyant_adam_takes_a_smaller_rate():
+    """Two gradients solve nothing at this rate, but an extra-gradient step still converges."""
+    matrix, z = monotone(8, 0), randn(8)
+    distance, optimizer = z.norm(), tm.ClairvoyantAdam([z], 1e6, eps=1e3, inner_steps=3)
+    assert run(optimizer, lambda w: matrix @ w, 300).norm() < distance / 2
+
+
+@pytest.mark.parametrize("other", [torch.optim.SGD, tm.ClairvoyantAdam])
+def test_a_player_with_an_optimizer_of_its_own_gets_a_warning(other):
+    x, y = torch.ones(1), torch.ones(1)
+    optimizers, x.grad, y.grad = [tm.ClairvoyantAdam([x]), other([y], 0.1)], y + 0, -x
+    with pytest.warns(RuntimeWarning, match="a parameter group for each player"):
+        for optimizer in 2 * optimizers:
+            optimizer.step()
+
+
+@pytest.mark.filterwarnings("error")
+@over(IMPLICIT)
+@pytest.mark.parametrize("failing", [2, 7, 8])
+def test_a_retried_iteration_equals_an_unbroken_one(case, failing):
+    game, calls = Game(case), []
+
+    def closure():
+        calls.append(1)
+        return game.closure() / (1 // (len(calls) != failing))
+
+    for _ in range(3):
+        try:
+            game.opt.step(closure)
+        except ZeroDivisionError:
+            game.opt.step(closure)
+    assert_identical(game.points(), Game(case).run(3 * case.stages).points())
+
+
+@pytest.mark.parametrize("key", ["exp_avg_sq", "bias_correction", "vectors", "reach", "anchor"])
+def test_a_checkpoint_that_lacks_an_entry_is_refused(key):
+    _, state = Game(IMPLICIT[1]).run(6).snapshot()
+    del state["state"][0][key]
+    with pytest.raises(ValueError, match="state_dict"):
+        Game(IMPLICIT[1]).opt.load_state_dict(state)
+
+
+@pytest.mark.parametrize("operator", [None, prox.EntropicSimplex()])
+def test_a_checkpoint_from_another_kind_of_prox_is_refused(operator):
+    with pytest.raises(ValueError, match="prox"):
+        optimizer = Game(IMPLICIT[0], prox=operator, history=0).opt
+        optimizer.load_state_dict(Game(IMPLICIT[0]).run(2).opt.state_dict())
+
+
+def test_a_prox_that_can_fail_needs_no_backup_and_no_empty_matrix_is_multiplied():
+    class Products(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            assert "mv" not in operator.__name__ or args[-2].numel()
+            return operator(*args, **(kwargs or {}))
+
+    with Products():
+        game = Game(IMPLICIT[0], prox=prox.Simplex()).run(8)
+    assert not game.opt._workspace.rollback.backups

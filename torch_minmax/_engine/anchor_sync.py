@@ -39,6 +39,7 @@ class _OpenIteration:
     def __init__(self, optimizer: Optimizer, key: int) -> None:
         self.optimizer = weakref.ref(optimizer, lambda _: _open_iterations.pop(key, None))
         self.parameter_ids = set(map(id, optimizer.state))
+        self.saw_other_player = False  # True once an optimizer of other parameters has stepped
         # For each other optimizer that is stepping, the shared parameters before its step.
         self.before: dict[int, dict[Tensor, Tensor]] = {}
 
@@ -86,28 +87,30 @@ def external_update(optimizer: Optimizer) -> Iterator[None]:
     _after_step(optimizer)
 
 
-def _shares_parameters(other: Optimizer, own_key: int | None) -> bool:
-    """Return True if `other` holds a parameter of another optimizer that is in mid-iteration.
-
-    `torch.compile` traces this test, so that an unrelated optimizer gets no graph break.
-    """
-    for key, iteration in list(_open_iterations.items()):
-        if key == own_key:
-            continue
-        for group in other.param_groups:
-            for param in group["params"]:
-                if id(param) in iteration.parameter_ids:
-                    return True
-    return False
+def saw_other_player(optimizer: Optimizer) -> bool:
+    """Return True if an optimizer of other parameters has stepped since this one's last stage."""
+    iteration = _open_iterations.get(id(optimizer.state))
+    return iteration is not None and iteration.saw_other_player
 
 
 def _may_affect_others(optimizer: Optimizer) -> bool:
+    """Return True if it holds a parameter of another optimizer that is in mid-iteration."""
     if torch.compiler.is_compiling():
-        return _shares_parameters(optimizer, None)
+        # These plain loops can be traced, so that an unrelated optimizer gets no graph break.
+        for iteration in list(_open_iterations.values()):
+            for param in parameters_of(optimizer):
+                if id(param) in iteration.parameter_ids:
+                    return True
+        return False
     _stepping_threads.add(threading.get_ident())
     key = id(getattr(optimizer, "state", None))
-    is_alone = len(_open_iterations) == 1 and key in _open_iterations
-    return not is_alone and _shares_parameters(optimizer, key)
+    if not _open_iterations or (len(_open_iterations) == 1 and key in _open_iterations):
+        return False
+    ids = {id(param) for param in parameters_of(optimizer)}
+    others = [each for other_key, each in list(_open_iterations.items()) if other_key != key]
+    for iteration in others:
+        iteration.saw_other_player |= ids.isdisjoint(iteration.parameter_ids)
+    return any(not ids.isdisjoint(iteration.parameter_ids) for iteration in others)
 
 
 def _before_step(optimizer: Optimizer, args: object = None, kwargs: object = None) -> None:

@@ -327,6 +327,8 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         keys = ["params", "stage", *self._method.group_state]
         with self._neutral():
             groups = checkpoint.restored_groups(state_dict, self, name, keys)
+            for group in groups:  # The saved options must fit this optimizer's callables.
+                self._check_group(dict(group))
             state = {}
             for position, new in enumerate(groups):
                 saved_keys = dict.fromkeys(state_dict["param_groups"][position]["params"])

@@ -41,6 +41,8 @@ class Workspace:
     captured: list[list[Tensor]] = field(default_factory=list)
     # The identities of capturable entropic parameters whose start has passed its check.
     checked_starts: set[int] = field(default_factory=set)
+    # The values of state entries at the start of this iteration, in case it is abandoned.
+    undo: dict[Tensor, Entry] = field(default_factory=dict)
     warned: set[str] = field(default_factory=set)
     called_compiled: bool = False
     compiler_works: bool = True

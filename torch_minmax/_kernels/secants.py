@@ -51,6 +51,8 @@ class Secants:
 
     def minimise(self, point: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """Return the point at which the model predicts the least residual, and that residual."""
+        if not self.count:  # Before torch 2.10, MPS cannot multiply an empty matrix.
+            return point.clone(), residual.clone()
         moves, changes = self.rows()
         shares = changes @ residual
         return point.addmv(moves.T, shares, alpha=-1), residual.addmv(changes.T, shares, alpha=-1)

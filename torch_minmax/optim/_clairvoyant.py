@@ -1,10 +1,12 @@
 """The clairvoyant methods: the proximal point step, solved with gradients alone."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._engine import checkpoint
 from .._engine.method import ANCHOR, Method
 from .._engine.scheme import iterate_of
 from .._engine.sweep import Sweep
@@ -12,14 +14,16 @@ from .._kernels.blocks import ParameterBlock
 from .._kernels.directions import Direction
 from .._kernels.foreach import MULTI_TENSOR
 from .._kernels.geometry import Euclidean
-from .._types import Group, Params, Prox, Scalar
+from .._types import Entry, Group, Params, Prox, Scalar
 from ..prox._entropic import EntropicSimplex
 from ._flat import FlatParameters
 from ._implicit import FIELD, Implicit, pairs_of
+from ._safeguards import MonotoneStep, NetworkStep
 
-_PROGRESS = {"first_distance": 0.0, "last_distance": 0.0}
-_UNIFORM = ("inner_steps", "history", "tol")
-_SQUARE, _MASS = "exp_avg_sq", "bias_correction"  # v, and 1 − βᵗ
+_GROUP_STATE = {"first_distance": 0.0, "last_distance": 0.0}
+_SHARED_OPTIONS = ("inner_steps", "history", "tol")
+_SQUARE = "exp_avg_sq"  # v
+_BIAS_CORRECTION = "bias_correction"  # 1 − βᵗ
 
 
 def _inner_steps(group: Group) -> int:
@@ -65,13 +69,14 @@ class ClairvoyantEG(Implicit):
     Cevher, Piliouras, Sim and Skoulakis (2023).
     """
 
+    _anderson_step = MonotoneStep
     _method = Method(
         "ClairvoyantEG",
         state_keys=lambda group: (ANCHOR, FIELD) if pairs_of(group) else (ANCHOR,),
         stages=_inner_steps,
         coupled=lambda group: group["tol"] is not None or pairs_of(group) > 0,
-        group_state=_PROGRESS,
-        shared_options=_UNIFORM,
+        group_state=_GROUP_STATE,
+        shared_options=_SHARED_OPTIONS,
     )
 
     def __init__(
@@ -101,7 +106,7 @@ class ClairvoyantEG(Implicit):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for settings in self.defaults, *self.param_groups:  # of an older pickle
+        for settings in self.defaults, *self.param_groups:  # An older pickle lacks this option.
             settings.setdefault("history", 0)
 
     def _check_group(self, group: Group) -> None:
@@ -112,7 +117,7 @@ class ClairvoyantEG(Implicit):
     def _plain_stage(self, sweep: Sweep) -> None:
         sweep.apply(_inner_step)
 
-    def _note_field(self, sweep: Sweep) -> None:
+    def _store_field(self, sweep: Sweep) -> None:
         sweep.apply(_keep_field, guarded=True)
 
 
@@ -139,13 +144,15 @@ class ClairvoyantAdam(Implicit):
         True
     """
 
+    _anderson_step = NetworkStep
+    _lasting_keys = (*Implicit._lasting_keys, _SQUARE, _BIAS_CORRECTION)
     _method = Method(
         "ClairvoyantAdam",
         state_keys=(ANCHOR, FIELD, _SQUARE),
         stages=_inner_steps,
         coupled=lambda group: True,
-        group_state=_PROGRESS,
-        shared_options=_UNIFORM,
+        group_state=_GROUP_STATE,
+        shared_options=_SHARED_OPTIONS,
     )
 
     def __init__(
@@ -180,29 +187,41 @@ class ClairvoyantAdam(Implicit):
         if group.get("prox") is not None:
             raise ValueError("ClairvoyantAdam takes no prox; use ClairvoyantEG with history")
 
+    def _restored_entry(
+        self, saved: Mapping[str, Any], group: Group, param: Tensor, name: str
+    ) -> Entry:
+        checkpoint.check_keys(saved, [_SQUARE, _BIAS_CORRECTION], name)
+        return super()._restored_entry(saved, group, param, name)
+
     def _allocate(self, group: Group, param: Tensor) -> None:
         super()._allocate(group, param)
-        self.state[param].setdefault(_MASS, 0.0)
+        self.state[param].setdefault(_BIAS_CORRECTION, 0.0)
 
-    def _note_field(self, sweep: Sweep) -> None:
-        new = [(m.group, p) for m in sweep.groups for p in m.params if not self._is_away(p)]
+    def _store_field(self, sweep: Sweep) -> None:
+        new = [
+            (a.group, p) for a in sweep.groups for p in a.params if not self._is_in_mid_iteration(p)
+        ]
         sweep.apply(_keep_field_and_square)
         for group, param in new:
             entry = self.state[param]
-            entry[_MASS] = 1 - float(group["beta"]) * (1 - entry.get(_MASS, 0.0))
+            entry[_BIAS_CORRECTION] = 1 - float(group["beta"]) * (
+                1 - entry.get(_BIAS_CORRECTION, 0.0)
+            )
 
-    def _is_away(self, param: Tensor) -> bool:
+    def _is_in_mid_iteration(self, param: Tensor) -> bool:
         return bool(self.state.get(param, {}).get("saved"))
 
-    def _per_rate(self, flat: FlatParameters, like: Tensor) -> Tensor:
+    def _preconditioner(self, flat: FlatParameters, like: Tensor) -> Tensor:
         squares = [entry[_SQUARE] for entry in flat.entries]
-        scales = flat.vector(MULTI_TENSOR.div(squares, [e[_MASS] for e in flat.entries])).sqrt_()
+        scales = flat.vector(
+            MULTI_TENSOR.div(squares, [e[_BIAS_CORRECTION] for e in flat.entries])
+        ).sqrt_()
         for part, active in zip(flat.by_group(scales), flat.groups, strict=True):
             part.add_(active.group["eps"])
         return scales.reciprocal_().nan_to_num_(torch.nan, 0.0)
 
     def _plain_stage(self, sweep: Sweep) -> None:
-        self._note_field(sweep)
+        self._store_field(sweep)
         flat = FlatParameters(sweep.groups)
         field = flat.buffer(FIELD)
         flat.write(flat.buffer(ANCHOR).addcmul_(self._steps(flat, field), field, value=-1))

@@ -1,16 +1,16 @@
-"""What the clairvoyant methods share: their stages, and the state of the accelerated inner loop."""
+"""What the clairvoyant methods share: their stages, and the state of Anderson's inner loop."""
 
+import copy
 import warnings
-from collections.abc import Mapping
-from contextlib import nullcontext
-from dataclasses import fields
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .._engine import checkpoint
+from .._engine import anchor_sync, checkpoint
 from .._engine.method import ANCHOR
 from .._engine.parameters import parameters_of
 from .._engine.scheme import Scheme
@@ -21,36 +21,44 @@ from .._tensors import working_dtype
 from .._types import Entry, Group, Scalar
 from ..prox._base import is_elementwise
 from ._flat import FlatParameters, real_numel
-from ._inner_loop import VECTORS, InnerLoop, Stage
+from ._inner_loop import NORMAL_ROW, STORED_KEYS, VECTORS, AndersonStep, LoopState
 
-FIELD = "field"  # the buffer in which a rule leaves F for the accelerated loop
-_KEYS = [*(field.name for field in fields(InnerLoop)), "rates"]
+# The buffer in which a rule leaves F for Anderson's loop.
+FIELD = "field"
+_LOOP_KEYS = [*STORED_KEYS.values(), "rates"]
 
 
 def pairs_of(group: Group) -> int:
-    """The secant pairs to keep; 0 for the plain loop."""
+    """Return the number of secant pairs to keep, which is 0 for the plain fixed-point loop."""
     history, most = group.get("history", 0), group["inner_steps"] - 1
     return int(most if history is None else min(history, most))
 
 
 class Implicit(Scheme):
-    """The state of the first parameter that has a gradient holds the inner loop."""
+    """Solves z⁺ = M(z, F(z⁺), P) over several stages, where P holds each coordinate's step size.
+
+    The state of Anderson's loop is kept in the entry of the first parameter that has a gradient.
+    """
+
+    _anderson_step: ClassVar[type[AndersonStep]]
+    # The state that one iteration hands to the next, and which an abandoned one must not change.
+    _lasting_keys: ClassVar[tuple[str, ...]] = (STORED_KEYS["probe_step"],)
 
     def _plain_stage(self, sweep: Sweep) -> None:
-        """wₘ = M(z, F(wₘ₋₁), P)"""
+        """Take one fixed-point step, wₘ = M(z, F(wₘ₋₁), P)."""
         raise NotImplementedError
 
-    def _note_field(self, sweep: Sweep) -> None:
-        """Fill the anchor and the buffer FIELD."""
+    def _store_field(self, sweep: Sweep) -> None:
+        """Write F into the buffer FIELD. At the first stage, also save the iterate."""
         raise NotImplementedError
 
-    def _per_rate(self, flat: FlatParameters, like: Tensor) -> Tensor:
-        """P/η"""
+    def _preconditioner(self, flat: FlatParameters, like: Tensor) -> Tensor:
+        """Return P/η as a flat vector."""
         return torch.ones_like(like)
 
     def _steps(self, flat: FlatParameters, like: Tensor) -> Tensor:
-        """P"""
-        steps = self._per_rate(flat, like)
+        """Return P as a flat vector."""
+        steps = self._preconditioner(flat, like)
         for part, active in zip(flat.by_group(steps), flat.groups, strict=True):
             part.mul_(setting(active.group, "lr", like.device))
         return steps
@@ -60,22 +68,62 @@ class Implicit(Scheme):
         left, tol = max(shared["inner_steps"] - stage - 1, 0), shared["tol"]
         if not sweep.groups:
             return bool(not left or (tol is not None and not sweep.skipped))
+        if stage == 0:
+            self._workspace.undo = {
+                p: self._lasting_state(p) for p in self._initialised_parameters()
+            }
         if pairs_of(shared):
-            fallible = not all(is_elementwise(active.prox) for active in sweep.groups)
-            guard = self._workspace.rollback.guard
-            with guard(self._made(), self.state) if fallible else nullcontext():
-                return self._accelerated_stage(sweep, left, tol)
-        before = [] if tol is None else [param.clone() for param in self._made()]
-        self._plain_stage(sweep)
-        return bool((tol is not None and self._has_settled(stage, before, tol)) or not left)
+            self._warn_of_a_missing_player()
+            can_fail = stage == 0 and not all(is_elementwise(a.prox) for a in sweep.groups)
+            with self._restoring_buffers() if can_fail else nullcontext():
+                finished = self._accelerated_stage(sweep, left, tol)
+        else:
+            before = [] if tol is None else [p.clone() for p in self._initialised_parameters()]
+            self._plain_stage(sweep)
+            finished = (tol is not None and self._record_distance(stage, before, tol)) or not left
+        if finished:
+            self._workspace.undo = {}
+        return finished
+
+    @contextmanager
+    def _restoring_buffers(self) -> Iterator[None]:
+        """Undo a first stage whose prox raises. The secant pairs need no backup at that stage."""
+        entries = [(entry, dict(entry)) for entry in self.state.values()]
+        written = [entry[key] for entry, _ in entries for key in (ANCHOR, FIELD) if key in entry]
+        written += [entry["vectors"][:VECTORS] for entry, _ in entries if "vectors" in entry]
+        backups = [tensor.clone() for tensor in written]
+        try:
+            yield
+        except BaseException:
+            for tensor, backup in zip(written, backups, strict=True):
+                tensor.copy_(backup)
+            for entry, before in entries:
+                entry.update(before)
+            raise
+
+    def _lasting_state(self, param: Tensor) -> Entry:
+        entry = self.state.get(param, {})
+        return {
+            key: copy.deepcopy(entry[key]) for key in ("saved", *self._lasting_keys) if key in entry
+        }
+
+    def _return_to_iterate(self) -> None:
+        super()._return_to_iterate()
+        undo, self._workspace.undo = self._workspace.undo, {}
+        for param, values in undo.items():
+            if not values:  # The parameter had no state before this iteration.
+                self.state.pop(param, None)
+            elif param in self.state:
+                self.state[param].update(values)
 
     # The plain loop.
 
-    def _made(self) -> list[Tensor]:
+    def _initialised_parameters(self) -> list[Tensor]:
         return [param for param in parameters_of(self) if not is_lazy(param)]
 
-    def _has_settled(self, stage: int, before: list[Tensor], tol: float) -> bool:
-        params, progress = self._made(), self.param_groups[0]
+    def _record_distance(self, stage: int, before: list[Tensor], tol: float) -> bool:
+        """Record how far this fixed-point step moved, and return True if that is within `tol`."""
+        params, progress = self._initialised_parameters(), self.param_groups[0]
         distance = norm(old.sub_(new) for old, new in zip(before, params, strict=True))
         first = progress["first_distance"] if stage else distance
         if stage and not distance <= progress["last_distance"]:
@@ -93,9 +141,22 @@ class Implicit(Scheme):
 
     # The accelerated loop.
 
+    def _warn_of_a_missing_player(self) -> None:
+        if "players" in self._workspace.warned:
+            return
+        if anchor_sync.saw_other_player(self) or all(g["maximize"] for g in self.param_groups):
+            self._workspace.warned.add("players")
+            warnings.warn(
+                f"{self._method.name} solves one equation for all players, but another player "
+                "seems to have an optimizer of its own, and then it can diverge; give one "
+                "optimizer a parameter group for each player, unless the problems are unrelated",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
     def _accelerated_stage(self, sweep: Sweep, left: int, tol: float | None) -> bool:
         goes_on = all(entry.get("saved") for active in sweep.groups for entry in active.entries)
-        self._note_field(sweep)
+        self._store_field(sweep)
         flat = FlatParameters(sweep.groups)
         point, entry = flat.vector(flat.params), flat.entries[0]
         held = entry.get("vectors")
@@ -103,7 +164,7 @@ class Implicit(Scheme):
             goes_on = False
             self._hold_loop(entry, point)
         entry["vectors"] = entry["vectors"].to(point)
-        loop = InnerLoop(*(entry[key] for key in _KEYS[:-1]))
+        loop = LoopState(**{name: entry[key] for name, key in STORED_KEYS.items()})
         if not (goes_on and loop.gradients):
             entry["rates"] = tuple(_fixed_rate(active.group, point) for active in flat.groups)
             loop.restart(self._steps(flat, point).sqrt_())
@@ -112,10 +173,10 @@ class Implicit(Scheme):
             return flat.prox(vector, [share * rate for rate in entry["rates"]])
 
         constrained = any(active.prox is not None for active in flat.groups)
-        stage = Stage(loop, flat.buffer(ANCHOR), prox if constrained else None)
+        stage = self._anderson_step(loop, flat.buffer(ANCHOR), prox if constrained else None)
         point, finished = stage.take(point, flat.buffer(FIELD), left, tol)
         flat.write(point)
-        entry.update(vars(loop))
+        entry.update(_stored(loop))
         return finished
 
     def _shape(self, entries: int) -> tuple[int, int]:
@@ -124,13 +185,13 @@ class Implicit(Scheme):
     def _hold_loop(self, holder: Entry, like: Tensor) -> None:
         for entry in self.state.values():
             if "vectors" in entry:
-                for key in _KEYS:
+                for key in _LOOP_KEYS:
                     del entry[key]
-        holder.update(vars(InnerLoop(like.new_zeros(self._shape(len(like))))), rates=())
+        holder.update(_stored(LoopState(like.new_zeros(self._shape(len(like))))), rates=())
 
     def _fill_state(self) -> None:
         super()._fill_state()
-        params = [param for param in self._made() if param.requires_grad]
+        params = [param for param in self._initialised_parameters() if param.requires_grad]
         if params and pairs_of(self.param_groups[0]) and "vectors" not in self.state[params[0]]:
             dtype, size = working_dtype(params[0].dtype).to_real(), sum(map(real_numel, params))
             like = torch.empty(size, dtype=dtype, device=params[0].device)
@@ -141,13 +202,33 @@ class Implicit(Scheme):
     ) -> Entry:
         others = {key: value for key, value in saved.items() if key != "vectors"}
         entry = super()._restored_entry(others, group, param, name)
-        if "vectors" in saved:
-            checkpoint.check_keys(saved, _KEYS, name)
+        if any(key in saved for key in _LOOP_KEYS):
+            checkpoint.check_keys(saved, _LOOP_KEYS, name)
             entry["vectors"] = full_tensor(saved["vectors"]).to(param.device, copy=True)
         return entry
 
+    def _replace_state(self, groups: list[Group], new_state: dict[Tensor, Entry]) -> None:
+        if (
+            groups[0]["stage"]
+            and pairs_of(groups[0])
+            and any(e["saved"] for e in new_state.values())
+        ):
+            holder = next((entry for entry in new_state.values() if "vectors" in entry), {})
+            checkpoint.check_keys(holder, _LOOP_KEYS, "the iteration in progress")
+            if holder["vectors"][NORMAL_ROW].any() and all(g.get("prox") is None for g in groups):
+                raise ValueError(
+                    "state_dict was saved with a prox; callables are not stored, so build the "
+                    "optimizer with the prox that it was saved with"
+                )
+        self._workspace.undo = {}
+        super()._replace_state(groups, new_state)
+
+
+def _stored(loop: LoopState) -> Entry:
+    return {key: getattr(loop, name) for name, key in STORED_KEYS.items()}
+
 
 def _fixed_rate(group: Group, like: Tensor) -> Scalar:
-    """A schedule must not change the equation that the loop is solving."""
+    """Return a copy of the rate, so that a schedule cannot change the equation in mid-iteration."""
     rate = setting(group, "lr", like.device)
     return rate.clone() if isinstance(rate, Tensor) else rate

@@ -95,3 +95,11 @@ FOR_PINN = {
     "least squares, Adam": grid(lr=(1e-3, 3e-3, 1e-2)),
     "least squares, L-BFGS": [{}],
 }
+
+
+# ClairvoyantAdam runs at its defaults, and only the baselines are tuned.
+FOR_DEEP_PINN = {
+    "ClairvoyantAdam": [{}],
+    "OptimisticAdam": grid(lr=(1e-4, 3e-4, 1e-3), betas=BETAS),
+    "least squares, L-BFGS": [{}],
+}
