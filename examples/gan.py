@@ -100,7 +100,7 @@ def train(flags: Namespace, game: Game, images: data.Images, settings: dict, sav
     report = scores = None
     if game.rank == 0:
         results.make_room(flags.out, resuming=saved is not None)
-        report = Report(game, images, settings, flags.out)
+        report = Report(game, images, settings, flags.out, flags.worst_case)
         parts.update(report.monitors)
     if saved is not None:
         for name, part in parts.items():

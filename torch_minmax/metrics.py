@@ -1,17 +1,22 @@
 """Measures of the distance from a saddle point."""
 
 import math
+from collections.abc import Callable
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from . import _checks as checks
 from ._ambient import Neutral, without_autocast
+from ._interop.sharding import is_fsdp1_shard, is_sharded
+from ._interop.torch_calls import eager
 from ._interop.wrappers import layers_of
+from ._observers import best_response
 from ._observers.residual import field_of, residual_of
 from ._tensors import exact_matmul
+from ._types import Player
 
-__all__ = ["duality_gap", "residual"]
+__all__ = ["duality_gap", "residual", "worst_case"]
 
 
 def residual(optimizer: Optimizer, step: float = 1.0) -> float:
@@ -44,3 +49,70 @@ def duality_gap(matrix: Tensor, x: Tensor, y: Tensor) -> Tensor:
         best_for_y = exact_matmul(x.unsqueeze(-2), matrix).amax((-2, -1))
         best_for_x = exact_matmul(matrix, y.unsqueeze(-1)).amin((-2, -1))
     return (best_for_y - best_for_x).detach()
+
+
+@eager
+def worst_case(
+    loss: Callable[[], Tensor],
+    adversary: Player,
+    *others: nn.Module,
+    steps: int = 100,
+    lr: float = 1e-2,
+    held_out: Callable[[], Tensor | float] | None = None,
+) -> float:
+    r"""Estimate how badly the minimising player would do against a best response.
+
+    $$V(x) = \max_y f(x, y)$$
+
+    Unlike the losses, this value falls as a GAN improves, and it works on minibatches with any
+    optimizer. The adversary is trained from where it is by Adam, with a falling rate. The result is
+    minus the least loss at five checks, so lower is better. For the usual GAN loss, the floor is
+    $-\log 4$. Every call uses the same random numbers, so values can be compared along a run.
+
+    Afterwards the parameters, `.grad`, the modules' buffers and the global random number generators
+    are as before. A data loader or a `torch.Generator` that `loss` reads does advance.
+
+    Args:
+        loss: draws a batch and returns the scalar that the adversary minimises, without calling
+            `backward`. Include any penalty that keeps the adversary bounded, since no prox is used.
+        adversary: the maximising player, as a module or as its parameters. Frozen parameters stay
+            frozen, unless all are.
+        others: further modules that `loss` calls and that have buffers, such as a generator with
+            BatchNorm. Under DDP, give the wrapped modules; each rank then measures by itself.
+        steps: the number of Adam steps.
+        lr: the first learning rate. It is lowered by itself if the adversary gets worse.
+        held_out: returns the loss at a check, for instance on validation data. By default a check
+            is the mean of 16 calls of `loss`.
+
+    Example:
+        >>> x, y = torch.tensor(0.2), torch.zeros((), requires_grad=True)
+        >>> round(metrics.worst_case(lambda: y**2 / 2 - x * y, y), 4)  # the maximum is x²/2
+        0.02
+
+    References:
+        Grnarova et al. (2019), [A Domain Agnostic Measure for Monitoring and Evaluating
+        GANs](https://arxiv.org/abs/1811.05512), where it is called the minimax value.
+    """
+    checks.function("loss", loss)
+    checks.operator_or_none("held_out", held_out)
+    steps, lr = checks.integer("steps", steps, at_least=1), checks.number("lr", lr, above=0)
+    if not all(isinstance(module, nn.Module) for module in others):
+        raise TypeError("others must be modules; pass steps, lr and held_out by name")
+    modules = [adversary, *others] if isinstance(adversary, nn.Module) else list(others)
+    params = list(dict.fromkeys(checks.tensors_of(adversary, "adversary")))
+    if any(is_sharded(p) or is_fsdp1_shard(p) or nn.parameter.is_lazy(p) for p in params):
+        raise ValueError(
+            "adversary has sharded or lazy parameters; load its full state_dict into a plain copy "
+            "of the module, and pass that"
+        )
+    params = [param for param in params if param.requires_grad] or params
+    try:
+        with best_response.sandbox(params, modules):
+            return -best_response.least_loss(loss, held_out, params, steps, lr)
+    except RuntimeError as error:
+        if "inference" not in str(error).lower():
+            raise
+        raise RuntimeError(
+            "worst_case needs gradients, but loss() uses a tensor made in inference mode; clone "
+            "it inside loss(), or build Lightning's Trainer with inference_mode=False"
+        ) from error

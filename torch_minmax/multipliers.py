@@ -197,7 +197,8 @@ class Multipliers(WideModule):
         rate: Scalar
         if is_auto:
             old["statistics"] = read("statistics")
-            step = auto_rate.auto_step(old["statistics"], e, center, present, self._on_simplex)
+            interval = None if self._on_simplex else batch_means.interval(means, self.size)
+            step = auto_rate.auto_step(old["statistics"], e, center, interval, self._on_simplex)
             new["statistics"], rate, e, lead, center = step
             is_finite = is_finite & step.statistics.isfinite().all()
             if self._entropic:  # A step of the logarithm is already a share of the weight.

@@ -89,6 +89,8 @@ def parser() -> argparse.ArgumentParser:
     add("--device", help="such as cpu or cuda:1 (default: cuda if there is one)")
     add("--out", type=Path, default=Path("runs/gan"), help="for results (default: %(default)s)")
     add("--resume", action="store_true", help="go on from the checkpoint in --out, if there is one")
+    chart = "chart the loss that a retrained discriminator reaches (default: on)"
+    add("--worst-case", action=argparse.BooleanOptionalAction, default=True, help=chart)
     every = "evaluations between checkpoints (default: %(default)s)"
     add("--checkpoint-every", type=count, default=500, help=every)
     return result

@@ -21,6 +21,7 @@ from . import charts, files, health, pretrained
 from .data import Images
 from .metric import Frechet
 from .models import NOISE_SIZE, chunk_size, for_sampling
+from .worst_case import worst_case_of
 
 SAMPLER = Path(__file__).resolve().parents[1] / "sample_gan.py"
 LOSS_EVERY = 20
@@ -36,16 +37,28 @@ def sample_grid(generator: nn.Module, size: int = 32) -> Tensor:
     return make_grid(images.nan_to_num().cpu() / 2 + 0.5, nrow=10)
 
 
+def _scoring_interval(budget: int) -> int:
+    return max(200, budget // SCORES_PER_RUN)
+
+
 def is_due(evaluations: int, budget: int, stages: int) -> bool:
     """Whether to score the run now, before its end."""
-    every = max(200, budget // SCORES_PER_RUN) // stages
+    every = _scoring_interval(budget) // stages
     return evaluations // stages % every == 0 and budget - evaluations >= every * stages // 2
 
 
 class Report:
     """Follows a `gan.Game`. Charts run over iterations, as the monitors' do."""
 
-    def __init__(self, game: Any, images: Images, settings: dict[str, Any], out: Path) -> None:
+    def __init__(
+        self,
+        game: Any,
+        images: Images,
+        settings: dict[str, Any],
+        out: Path,
+        worst_case: bool = False,
+    ) -> None:
+        self._charts_worst_case = worst_case
         self._game, self._settings, self._out = game, settings, out
         self._shape = tuple(images.pixels.shape[1:])
         # These are made for the first score, so that training starts at once.
@@ -96,6 +109,13 @@ class Report:
         self._writer.add_scalar("0_progress/distance", scores["distance"], iteration)
         if network is not None:
             self._writer.add_scalar("0_progress/pretrained", scores["pretrained"], iteration)
+        if self._charts_worst_case and math.isfinite(scores["distance"]):
+            # A fifth as many steps as lie between two scores keeps this under a tenth of the run.
+            steps = min(
+                100, _scoring_interval(self._settings["evaluations"]) // 5, game.evaluations // 5
+            )
+            value = worst_case_of(game, average, max(steps, 1))
+            self._writer.add_scalar("0_progress/worst_case", value, iteration)
         self._writer.add_image("0_progress/samples", grid, iteration)
         self._bar.set_postfix({headline: f"{scores[headline]:.1f}"})
         if math.isfinite(scores["distance"]) and health.is_finite(average.state_dict()):

@@ -73,3 +73,33 @@ def test_monitor_warns_once_when_a_run_diverges(method, count):
             (x * y).backward()
             optimizer.step()
     assert sum("diverging" in str(warning.message) for warning in caught) == count
+
+
+@pytest.mark.parametrize("form", ["one optimizer", "zeroed gradients", "a list"])
+def test_players_that_take_turns_are_each_measured_at_their_turn(form):
+    g, d, writer = torch.zeros(1), torch.zeros(1), Writer()
+    groups = [{"params": [g], "name": "G"}, {"params": [d], "name": "D"}]
+    parts = [[group] for group in groups] if form == "a list" else [groups]
+    optimizers = [torch.optim.SGD(part, 0.5) for part in parts]
+    monitor = tm.ConvergenceMonitor(optimizers, writer, every=4 if form == "a list" else 20)
+    for step in range(66):
+        is_generators_turn = step % 6 == 5
+        for player in g, d:
+            player.grad = torch.zeros(1) if form == "zeroed gradients" else None
+        (g if is_generators_turn else d).grad = torch.full((1,), 3.0 if is_generators_turn else 4.0)
+        optimizers[0 if is_generators_turn else -1].step()
+        monitor.load_state_dict(monitor.state_dict())
+    steps = [4, 8] if form == "a list" else [20, 40, 60]
+    expected = {"gradient_norm/G": 3, "gradient_norm/D": 4, "convergence/residual": 5}
+    for tag, value in {**expected, "step_length/G": 1.5, "step_length/D": 2}.items():
+        assert writer.scalars[tag] == dict.fromkeys(steps, value)
+
+
+def test_two_monitors_on_one_writer_get_charts_of_their_own():
+    writer, games = Writer(), [Game(PLAIN[2]), Game(STOCK[0])]
+    for game in games:
+        tm.ConvergenceMonitor(game.opt, writer, every=1)
+    with pytest.warns(RuntimeWarning, match="a list of all the optimizers"):
+        for game in games:
+            game.run(2)
+    assert writer.scalars["lr/player0"] == writer.scalars["lr/player0/monitor2"]

@@ -140,6 +140,15 @@ def test_a_run_writes_scores_samples_charts_and_a_generator(flags, tmp_path):
     assert Image.open(tmp_path / "run/new.png").size == (82, 82)
     assert events.Scalars("frechet/averaged")[-1].value == pytest.approx(scores["frechet"])
     assert [event.step for event in events.Scalars("gradient_norm/generator")] == [100, 200]
+    assert -2 * math.log(2) - 0.2 < events.Scalars("0_progress/worst_case")[-1].value < 0
+
+
+def test_the_worst_case_chart_can_be_turned_off_and_changes_no_weight(flags, tmp_path):
+    quick_main(flags("on", "--evaluations 20"))
+    quick_main(flags("off", "--evaluations 20 --no-worst-case"))
+    assert_identical(saved(tmp_path / "on"), saved(tmp_path / "off"))
+    tags = EventAccumulator(str(tmp_path / "off")).Reload().Tags()["scalars"]
+    assert "0_progress/worst_case" not in tags
 
 
 @pytest.mark.parametrize(

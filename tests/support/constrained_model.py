@@ -22,8 +22,6 @@ class Constrained(nn.Module):
         self.layer = nn.Linear(3, 2)
         self.multipliers = Multipliers(9, RATES.get(name, 0.1), prox=PROXES[name])
         self.double()
-        if name in RATES:  # The rate is zero in the first calls, which short tests should be past.
-            self.multipliers.statistics[0] = 20
 
     def forward(self, inputs, index):
         objective, violations = self.layer(inputs).square().unbind(1)

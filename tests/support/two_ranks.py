@@ -256,7 +256,30 @@ def multipliers_follow_the_joined_batch(mode, name, folder):
     assert torch.equal(model.multipliers.values, before)
 
 
+def worst_case_on_one_rank_leaves_ddp_in_step(folder):
+    def trained(measured):
+        torch.manual_seed(0)
+        model = DistributedDataParallel(
+            torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.BatchNorm1d(2))
+        )
+        optimizer, rows = torch.optim.SGD(model.parameters(), 0.1), torch.randn(2, 4, 2)
+
+        def loss():
+            return model(rows[dist.get_rank()]).exp().mean()
+
+        for _ in range(3):
+            if measured:
+                tm.metrics.worst_case(loss, model, steps=3)
+            optimizer.zero_grad()
+            loss().backward()
+            optimizer.step()
+        return model.state_dict().values()
+
+    assert_near(trained(dist.get_rank() == 0), trained(False), 0)
+
+
 SCENARIOS = {
+    "worst_case under DDP": worst_case_on_one_rank_leaves_ddp_in_step,
     **{
         f"multipliers, {mode}: {name}": partial(multipliers_follow_the_joined_batch, mode, name)
         for mode in ("ddp", "fsdp")

@@ -13,16 +13,17 @@ from torch import Tensor
 # The share of its own size by which a typical violation moves a multiplier. Growing a hundredfold
 # takes about 120 calls, and a larger share outruns the model's response.
 STEP_SHARE = 0.04
+# A multiplier that is in only every n-th batch takes steps n times as long, since the model has had
+# time to respond. This is the largest such factor.
+MOST_CATCH_UP = 8.0
 # How far the value leads the center, in steps for each unit of `optimism`. It damps oscillation.
 LEAD_PER_OPTIMISM = 2.0
-# The decays of three running means of the violation. That of its square gives the typical size,
-# and is slow so that the steps shrink as the violations do.
+# The decay of the violation's mean square, which gives its typical size. It is slow, so that the
+# steps shrink as the violations do.
 SQUARE_DECAY = 0.997
-# The slow mean tells a lasting violation from noise.
-SLOW_DECAY = 0.98
-# The fast mean drives the lead, which would amplify the noise of single batches.
-FAST_DECAY = 0.8
-# Pure noise still moves a multiplier by the root of this share of the full step.
+# The decay of the mean violation, which tells a lasting violation from noise and oscillation.
+MEAN_DECAY = 0.98
+# Those two move the center by only the root of this share of a full step.
 NOISE_FLOOR = 0.05
 # The estimate of a multiplier's size forgets its peak at this rate, so an overshoot is not kept.
 SIZE_DECAY = 0.97
@@ -30,13 +31,6 @@ SIZE_DECAY = 0.97
 # leave zero. Above the upper one it grows only linearly, so that it stays finite.
 LEAST_TERM = 0.01
 LARGEST_TERM = 1e6
-# That product is also at least this share of the largest in the call, so that a constraint that
-# becomes active late need not grow from nothing.
-PEER_SHARE = 0.1
-# The rate rises from zero between these calls, since the first violations are those of an
-# untrained model.
-RAMP_START = 10
-RAMP_END = 30
 # If a lasting violation suddenly exceeds the largest typical one so far by this factor, the
 # multiplier has made the model's optimizer unstable. The multiplier is then at least halved.
 BLOW_UP = 10.0
@@ -44,7 +38,7 @@ BLOW_UP = 10.0
 CUT_POWER = 4
 
 # The rows of the statistics, which have a column for each multiplier.
-ROWS = ("calls", "mean_square", "slow_mean", "fast_mean", "size", "largest_spread")
+ROWS = ("calls", "mean_square", "mean", "size", "largest_spread")
 
 
 class AutoStep(NamedTuple):
@@ -56,38 +50,39 @@ class AutoStep(NamedTuple):
 
 
 def auto_step(
-    statistics: Tensor, e: Tensor, center: Tensor, present: Tensor | None, on_simplex: bool
+    statistics: Tensor, e: Tensor, center: Tensor, interval: Tensor | None, on_simplex: bool
 ) -> AutoStep:
-    """Update a copy of the statistics with the violations e, and return this call's rates."""
-    calls, square, slow, fast, size, largest = statistics
+    """Update a copy of the statistics with the violations e, and return this call's rates.
+
+    `interval` is the mean number of calls between two violations of a multiplier, if not 1.
+    """
+    calls, square, mean, size, largest = statistics
     tiny = torch.finfo(e.dtype).tiny ** 0.5
     if on_simplex:  # Only the differences between the losses matter.
         e = e - (center * e).sum() / center.sum()
         squared = e.square().mean()
     else:
-        is_lasting = fast * center.sign() > square.sqrt() / 2
+        is_lasting = mean * center.sign() > square.sqrt() / 2
         excess = torch.where(is_lasting, e * center.sign() / (BLOW_UP * largest), 0.0).clamp_min(1)
         cut = torch.where(excess > 1, 2 * excess**CUT_POWER, 1.0)
         e, center, size = e / excess, center / cut, size / cut
         squared = e.square()
     calls = calls + 1
     square = square.lerp(squared, (1 - SQUARE_DECAY) / (1 - SQUARE_DECAY**calls))
-    slow = slow.lerp(e, (1 - SLOW_DECAY) / (1 - SLOW_DECAY**calls))
-    fast = fast.lerp(e, 1 - FAST_DECAY)
     spread = square.sqrt().clamp_min(tiny)
     largest = largest.maximum(spread)
     if on_simplex:
-        scale, violation, lead = center.mean(), e, fast
+        scale, violation, lead = center.mean(), e, e
     else:
         magnitude = center.abs()
         decayed = torch.where(magnitude > 0, size.lerp(magnitude, 1 - SIZE_DECAY), size)
         size = decayed.maximum(magnitude)
-        terms = size * spread if present is None else size * spread * present
-        scale = size.maximum(LEAST_TERM / largest).maximum(PEER_SHARE * terms.amax() / spread)
-        scale = scale.minimum(LARGEST_TERM / spread)
-        violation = e * (slow.abs() / spread + NOISE_FLOOR).clamp_max(1).sqrt()
-        lead = fast.clamp(-spread, spread)
-    ramp = ((calls - RAMP_START) / (RAMP_END - RAMP_START)).clamp(0, 1)
-    rate = STEP_SHARE * ramp * scale / spread
-    statistics = torch.stack([calls, square, slow, fast, size, largest])
+        scale = size.maximum(LEAST_TERM / largest).minimum(LARGEST_TERM / spread)
+        mean = mean.lerp(e, (1 - MEAN_DECAY) / (1 - MEAN_DECAY**calls))
+        violation = e * (mean.abs() / spread + NOISE_FLOOR).clamp_max(1).sqrt()
+        if interval is not None:
+            violation = violation * interval.clamp_max(MOST_CATCH_UP)
+        lead = e.clamp(-spread, spread)
+    rate = STEP_SHARE * scale / spread
+    statistics = torch.stack([calls, square, mean, size, largest])
     return AutoStep(statistics, rate, violation, LEAD_PER_OPTIMISM * lead, center)

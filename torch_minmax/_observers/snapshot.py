@@ -7,18 +7,27 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 
 
-def generator_states() -> tuple[torch.Tensor, list[torch.Tensor], torch.Tensor | None]:
+def _generator_states() -> tuple[torch.Tensor, list[torch.Tensor], torch.Tensor | None]:
     """Return the states of torch's default generators: the CPU's, each GPU's, and that of MPS."""
     cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
     mps = torch.mps.get_rng_state() if torch.backends.mps.is_available() else None
     return torch.get_rng_state(), cuda, mps
 
 
+def seed_generators(seed: int) -> None:
+    """Seed the generators that a `Snapshot` restores. `torch.manual_seed` would seed more."""
+    torch.default_generator.manual_seed(seed)
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(seed)
+    if torch.backends.mps.is_available():
+        torch.mps.manual_seed(seed)
+
+
 class Snapshot:
     """The present state of torch's default generators and of the buffers of some modules."""
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
-        self._generators = generator_states()
+        self._generators = _generator_states()
         self._buffers = [
             (module, name, buffer.detach().clone())
             for module in modules
@@ -36,4 +45,4 @@ class Snapshot:
         for module, name, value in self._buffers:
             buffer = module.get_buffer(name)
             if buffer is not None and buffer.shape == value.shape:  # A cache may have grown.
-                buffer.copy_(value)
+                buffer.data.copy_(value)  # A graph that has saved the buffer stays valid.

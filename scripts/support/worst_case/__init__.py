@@ -1,0 +1,1 @@
+"""The games of bench_worst_case.py."""
