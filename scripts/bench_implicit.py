@@ -23,8 +23,8 @@ from support.implicit.pinn import DeepPoisson, Poisson
 from support.reporting import hardware, table
 
 TUNING_SEED, SEEDS = 0, (1, 2, 3)
-# The inner loop of ClairvoyantAdam was designed on the deep PINN's seeds 7 to 10.
-DEEP_SEEDS = (101, 102, 103, 104, 105)
+# The preconditioner of ClairvoyantAdam was designed on other seeds than these.
+DEEP_SEEDS = (201, 202, 203, 204, 205)
 # From a seed to the problem, the gradient calls, and each method's grid.
 PROBLEMS = {
     "bilinear, condition 10": (partial(Bilinear, 10), 400, FOR_BILINEAR),

@@ -193,11 +193,6 @@ def test_auto_extragradient_goes_on_to_the_solution_from_each_of_its_phases(late
 # Files written by commit 94f5bbe, the first release with `Multipliers` and Anderson's inner loop.
 
 
-def drift_of(case):
-    """ClairvoyantAdam now probes at other points, so it solves the same equation a little apart."""
-    return 2e-3 if case.method is tm.ClairvoyantAdam else 1e-10
-
-
 @pytest.fixture
 def third_states():
     return torch.load(FOLDER / "states-94f5bbe.pt", weights_only=True)
@@ -215,7 +210,7 @@ def test_the_anderson_loop_resumes_from_each_of_its_stages(third_states, case, s
     game.x.data, game.y.data = stored["points"]
     game.opt.load_state_dict(stored["state"])
     assert_identical(game.opt.state_dict()["state"], stored["state"]["state"])
-    assert_near(game.run(12 - stages).points(), stored["after 12"], drift_of(case))
+    assert_near(game.run(12 - stages).points(), stored["after 12"], 1e-10)
 
 
 @over(IMPLICIT)
@@ -226,7 +221,7 @@ def test_a_pickled_anderson_loop_resumes(third_states, third_pickles, case):
     assert_near(
         game.run(2).points(),
         third_states["implicit"][f"{case.name} after 10"]["after 12"],
-        drift_of(case),
+        1e-10,
     )
 
 

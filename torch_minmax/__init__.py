@@ -12,13 +12,14 @@ from .optim._ogaprox import OGAProx
 from .optim._optimistic import OptimisticAdam, OptimisticGDA, OptimisticMWU
 from .optim._proximal_point import ProximalPoint
 from .replay import repeatable
-from .solver import SolveResult, VIResult, solve, solve_vi
+from .solver import BatchResult, SolveResult, VIResult, solve, solve_batch, solve_vi
 from .solver._optimizer import AutoExtraGradient
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AutoExtraGradient",
+    "BatchResult",
     "ClairvoyantAdam",
     "ClairvoyantEG",
     "ConvergenceMonitor",
@@ -39,6 +40,7 @@ __all__ = [
     "prox",
     "repeatable",
     "solve",
+    "solve_batch",
     "solve_vi",
     "stepsizes",
 ]

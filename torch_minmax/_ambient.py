@@ -6,10 +6,12 @@ names both wherever it creates a tensor.
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
+from torch.overrides import TorchFunctionMode
 
 _DEVICES = ("cpu", "cuda", "mps", "xpu")
 # With the public forms of these two, `Neutral` would take a tenth of a small step.
@@ -59,6 +61,21 @@ class Neutral:
             yield
         finally:
             self.__enter__()
+
+
+class CopyInferenceTensors(TorchFunctionMode):
+    """A context in which autograd can go through tensors that were created in inference mode.
+
+    Autograd refuses to save such a tensor, so each operation gets a copy of it.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def usable(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(usable, value))
+            return value.clone() if isinstance(value, Tensor) and _is_inference(value) else value
+
+        return func(*usable(args), **{key: usable(each) for key, each in (kwargs or {}).items()})
 
 
 def without_autocast(tensor: Tensor) -> "torch.autocast | nullcontext[None]":

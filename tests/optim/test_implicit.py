@@ -194,11 +194,15 @@ def test_a_run_stays_at_the_solution(method, start):
     assert run(optimizer, lambda z: TURN @ z, 400).norm() < 1e-12
 
 
-def test_an_unsolved_step_of_clairvoyant_adam_takes_a_smaller_rate():
-    """Two gradients solve nothing at this rate, but an extra-gradient step still converges."""
-    matrix, z = monotone(8, 0), randn(8)
-    distance, optimizer = z.norm(), tm.ClairvoyantAdam([z], 1e6, eps=1e3, inner_steps=3)
-    assert run(optimizer, lambda w: matrix @ w, 300).norm() < distance / 2
+def test_a_coordinate_that_had_no_gradient_takes_a_bounded_step():
+    """A dead ReLU unit has v = 0, and a probe can revive it."""
+    z = torch.zeros(4, dtype=torch.float64)
+    optimizer = tm.ClairvoyantAdam([z], 0.01, eps=0, inner_steps=2, history=0)
+    for gradient in [4.0, 0, 0, 0], [4.0, 1, 0, 0]:
+        z.grad = torch.tensor(gradient, dtype=z.dtype)
+        optimizer.step()
+    # The root mean square of the first gradient is 2, and a hundredth of that is the least scale.
+    assert z.tolist() == pytest.approx([-0.01, -0.01 / 0.02, 0, 0])
 
 
 @pytest.mark.parametrize("other", [torch.optim.SGD, tm.ClairvoyantAdam])

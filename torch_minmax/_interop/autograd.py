@@ -21,6 +21,29 @@ def nodes_below(roots: Iterable[Any]) -> set[Any]:
     return seen - {None}
 
 
+def graph_position() -> int:
+    """Return a number below that of every autograd node that this thread makes from now on."""
+    node: Any = (2 * torch.ones((), device="cpu", requires_grad=True)).grad_fn
+    return int(node._sequence_nr())
+
+
+def drop_nans_of_rows(outputs: list[Tensor], position: int, rows: Tensor) -> None:
+    """Zero the NaN gradients of these rows, in the part of the graph made since `position`.
+
+    A problem that holds NaN turns even a zero gradient into NaN on the way back.
+    """
+
+    def cleaned(gradient: Tensor | None) -> Tensor | None:
+        if gradient is None or gradient.shape[:1] != rows.shape or gradient.device != rows.device:
+            return gradient
+        chosen = rows.view(-1, *[1] * (gradient.dim() - 1))
+        return gradient.masked_fill(chosen & gradient.isnan(), 0)
+
+    for node in nodes_below(output.grad_fn for output in outputs):
+        if not hasattr(node, "variable") and node._sequence_nr() > position:
+            node.register_hook(lambda gradients, _: tuple(map(cleaned, gradients)))
+
+
 def custom_nodes(loss: Tensor) -> list[Any]:
     """Return the graph's `autograd.Function` nodes, which include checkpoints and compiled
     parts.

@@ -33,9 +33,7 @@ class Secants:
         return self._moves[: self.count], self._changes[: self.count]
 
     def add(self, move: Tensor, change: Tensor, outdated: Tensor | bool = False) -> None:
-        """Add a pair. If it depends on the others, or the model is `outdated`, it replaces them
-        all.
-        """
+        """Add a pair. It replaces all others if it depends on them, or if they are `outdated`."""
         row, finfo = self.count % len(self._moves), torch.finfo(change.dtype)
         self._moves[row], self._changes[row] = 0, 0
         # The second pass removes rounding errors.

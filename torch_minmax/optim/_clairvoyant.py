@@ -14,16 +14,19 @@ from .._kernels.blocks import ParameterBlock
 from .._kernels.directions import Direction
 from .._kernels.foreach import MULTI_TENSOR
 from .._kernels.geometry import Euclidean
+from .._kernels.secants import norm_on_device
 from .._types import Entry, Group, Params, Prox, Scalar
 from ..prox._entropic import EntropicSimplex
 from ._flat import FlatParameters
 from ._implicit import FIELD, Implicit, pairs_of
-from ._safeguards import MonotoneStep, NetworkStep
 
 _GROUP_STATE = {"first_distance": 0.0, "last_distance": 0.0}
 _SHARED_OPTIONS = ("inner_steps", "history", "tol")
 _SQUARE = "exp_avg_sq"  # v
 _BIAS_CORRECTION = "bias_correction"  # 1 − βᵗ
+# √v̂ counts as at least this share of its root mean square over the group. The weights of a dead
+# ReLU unit have v̂ ≈ 0, and a probe that revives the unit would otherwise move them by η·F/eps.
+_LEAST_SCALE = 0.01
 
 
 def _inner_steps(group: Group) -> int:
@@ -69,7 +72,6 @@ class ClairvoyantEG(Implicit):
     Cevher, Piliouras, Sim and Skoulakis (2023).
     """
 
-    _anderson_step = MonotoneStep
     _method = Method(
         "ClairvoyantEG",
         state_keys=lambda group: (ANCHOR, FIELD) if pairs_of(group) else (ANCHOR,),
@@ -144,7 +146,6 @@ class ClairvoyantAdam(Implicit):
         True
     """
 
-    _anderson_step = NetworkStep
     _lasting_keys = (*Implicit._lasting_keys, _SQUARE, _BIAS_CORRECTION)
     _method = Method(
         "ClairvoyantAdam",
@@ -217,7 +218,8 @@ class ClairvoyantAdam(Implicit):
             MULTI_TENSOR.div(squares, [e[_BIAS_CORRECTION] for e in flat.entries])
         ).sqrt_()
         for part, active in zip(flat.by_group(scales), flat.groups, strict=True):
-            part.add_(active.group["eps"])
+            floor = _LEAST_SCALE * norm_on_device(part) / max(len(part), 1) ** 0.5
+            part.clamp_min_(floor.nan_to_num(0.0, 0.0).to(part.dtype)).add_(active.group["eps"])
         return scales.reciprocal_().nan_to_num_(torch.nan, 0.0)
 
     def _plain_stage(self, sweep: Sweep) -> None:

@@ -40,7 +40,6 @@ class Implicit(Scheme):
     The state of Anderson's loop is kept in the entry of the first parameter that has a gradient.
     """
 
-    _anderson_step: ClassVar[type[AndersonStep]]
     # The state that one iteration hands to the next, and which an abandoned one must not change.
     _lasting_keys: ClassVar[tuple[str, ...]] = (STORED_KEYS["probe_step"],)
 
@@ -173,7 +172,7 @@ class Implicit(Scheme):
             return flat.prox(vector, [share * rate for rate in entry["rates"]])
 
         constrained = any(active.prox is not None for active in flat.groups)
-        stage = self._anderson_step(loop, flat.buffer(ANCHOR), prox if constrained else None)
+        stage = AndersonStep(loop, flat.buffer(ANCHOR), prox if constrained else None)
         point, finished = stage.take(point, flat.buffer(FIELD), left, tol)
         flat.write(point)
         entry.update(_stored(loop))

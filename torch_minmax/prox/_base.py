@@ -88,8 +88,10 @@ def ignores_shifts(prox: Any, like: Tensor, dims: tuple[int, ...]) -> bool:
 class Constant:
     """An operator's tensor argument, copied once to each device and dtype that it meets."""
 
+    required_grad = False  # This default also serves pickles that lack the attribute.
+
     def __init__(self, name: str, value: Any, *, finite: bool = True) -> None:
-        self.name = name
+        self.name, self.required_grad = name, bool(getattr(value, "requires_grad", False))
         try:
             with Neutral():
                 self.value = in_double_on_cpu(value).clone()

@@ -47,7 +47,7 @@ def jacobian_products(
 
     The Jacobian of a prox is symmetric, so backward and forward products are equal.
     """
-    products = _by_autograd(prox, point, step, seeds)
+    products = products_by_autograd(prox, point, step, seeds)
     if products is not None and is_ours(prox):
         return products
     size = math.sqrt(torch.finfo(point.dtype).eps) * (float(point.abs().max()) or 1.0)
@@ -66,7 +66,8 @@ def jacobian_products(
     return torch.stack([difference(seed) for seed in seeds])
 
 
-def _by_autograd(prox: Any, point: Tensor, step: Any, seeds: Tensor) -> Tensor | None:
+def products_by_autograd(prox: Any, point: Tensor, step: Any, seeds: Tensor) -> Tensor | None:
+    """Multiply the Jacobian by each seed, or return None if autograd cannot follow the prox."""
     try:
         with torch.enable_grad():
             leaf = point.clone().requires_grad_()

@@ -1,0 +1,1 @@
+"""`solve_batch`: many small saddle problems at once, with gradients through the solutions."""

@@ -1,0 +1,275 @@
+"""A batch of saddle problems as a field and a prox on a matrix with one row for each problem."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import _checks as checks
+from ..._ambient import CopyInferenceTensors, Neutral
+from ...prox import BoxHyperplane, EntropicSimplex, SquaredL2
+from ...prox._base import Constant, coupled_dims, is_ours
+from ...prox._derivatives import derivative_of
+from .._problem import Probes
+from .._prox_jacobian import products_by_autograd
+
+# The Jacobian's rows are computed together up to about this many entries of intermediate results.
+CHUNK_ENTRIES = 1 << 25
+
+
+class Player(NamedTuple):
+    name: str
+    prox: Any
+    shape: torch.Size
+    columns: slice
+
+    def part(self, matrix: Tensor) -> Tensor:
+        return matrix[:, self.columns].reshape(self.shape)
+
+
+class BatchProblem:
+    """The objective runs in the players' dtype. All else is float64, where the device has it."""
+
+    def __init__(
+        self,
+        objective: Callable[[Tensor, Tensor], Tensor],
+        starts: list[Tensor],
+        proxes: list[Any],
+        in_inference_mode: bool,
+    ) -> None:
+        self._differentiable = CopyInferenceTensors if in_inference_mode else nullcontext
+        self._objective, self._dtypes = objective, [start.dtype for start in starts]
+        self.eps = max(torch.finfo(dtype).eps for dtype in self._dtypes)
+        self.wide = torch.float32 if starts[0].is_mps else torch.float64
+        self.start = self._joined(starts).detach()
+        split = starts[0].shape[1:].numel()
+        columns = slice(0, split), slice(split, self.start.shape[1])
+        self.players = list(
+            map(Player, ("prox_x", "prox_y"), proxes, (s.shape for s in starts), columns)
+        )
+
+    def _joined(self, parts: list[Tensor] | tuple[Tensor, ...]) -> Tensor:
+        rows = [part.reshape(len(part), part.shape[1:].numel()) for part in parts]
+        return torch.cat([row.to(self.wide) for row in rows], 1)
+
+    def split(self, z: Tensor) -> list[Tensor]:
+        """Return x and y in their own shapes and dtypes."""
+        return [p.part(z).to(dtype) for p, dtype in zip(self.players, self._dtypes, strict=True)]
+
+    def rounded(self, z: Tensor) -> Tensor:
+        """Return the point at which the objective is really evaluated."""
+        return self._joined(self.split(z))
+
+    # The field.
+
+    def _values(self, z: Tensor) -> Tensor:
+        with self._differentiable():
+            values = self._objective(*self.split(z))
+        if not isinstance(values, Tensor) or values.shape != z.shape[:1]:
+            found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise ValueError(
+                f"objective(x, y) must return one value for each of the {len(z)} problems, got "
+                f"{found}; sum over all dimensions but the first"
+            )
+        return values
+
+    def _gradient(self, values: Tensor, z: Tensor, weights: Tensor, create_graph: bool) -> Tensor:
+        gradient = None
+        if values.requires_grad:
+            options = {"retain_graph": True, "create_graph": create_graph, "allow_unused": True}
+            (gradient,) = torch.autograd.grad(values, z, weights.to(values), **options)
+        if gradient is None:
+            raise ValueError("objective(x, y) must be computed from the x and y that it is given")
+        x_columns, y_columns = (player.columns for player in self.players)
+        return torch.cat([gradient[:, x_columns], -gradient[:, y_columns]], 1)
+
+    def field(self, z: Tensor, create_graph: bool = False) -> Tensor:
+        """Return F(z), with NaN for each problem whose objective is not finite."""
+        with Neutral(grad=True):
+            z = z if z.requires_grad else z.clone().requires_grad_()
+            values = self._values(z)
+            field = self._gradient(values, z, torch.ones_like(values), create_graph)
+            return torch.where(values.isfinite()[:, None], field, torch.nan)
+
+    def jacobian(self, z: Tensor) -> Tensor:
+        """Return each problem's Jacobian of F. One backward pass gives a row of all of them."""
+        count, size = z.shape
+        with Neutral(grad=True):
+            field = self.field(z := z.clone().requires_grad_(), create_graph=True)
+            seeds = torch.eye(size, dtype=z.dtype, device=z.device)[:, None].expand(-1, count, -1)
+            chunks = seeds.split(max(1, CHUNK_ENTRIES // (count * size**2)))
+            return torch.cat([_products(field, z, chunk).transpose(0, 1) for chunk in chunks], 1)
+
+    def refuse_coupled_objective(self, z: Tensor) -> None:
+        """Raise if one problem's value or gradient depends on another problem's variables.
+
+        If they are independent, giving each problem a weight in a backward pass only scales its
+        own result. The weights are powers of two, so that this holds without rounding error.
+        """
+        exponents = torch.arange(len(z), device=z.device)
+        weights = 2.0 ** ((exponents + exponents // 7 + exponents // 49) % 7 - 3).to(z)[:, None]
+        seed = Probes(z[0]).draw().expand_as(z)
+        with Neutral(grad=True):
+            values = self._values(z := z.clone().requires_grad_())
+            field = self._gradient(values, z, torch.ones_like(values), True)
+            pairs = [(field.detach(), self._gradient(values, z, weights[:, 0], False))]
+            pairs.append(tuple(_products(field, z, torch.stack([seed, weights * seed]))))
+        differences = [
+            (weighted / weights - plain).abs() > self.eps**0.5 * plain.abs().amax(1, keepdim=True)
+            for plain, weighted in pairs
+        ]
+        if torch.stack(differences).any():
+            raise ValueError(
+                "objective couples the problems: the value of one depends on the variables of "
+                "another; keep the first dimension apart, or use solve for the joint problem"
+            )
+
+    # The proxes.
+
+    def prox(self, z: Tensor, steps: Tensor) -> Tensor:
+        """Apply both proxes. `steps` is constant wherever `shared` makes it so."""
+        parts = [
+            player.part(z) if player.prox is None else self._prox_of(player, z, steps)
+            for player in self.players
+        ]
+        return self._joined(parts)
+
+    def _prox_of(self, player: Player, z: Tensor, steps: Tensor) -> Tensor:
+        point, step = self._arguments(player, z, steps)
+        return checks.apply_prox(player.prox, point.clone(), step)
+
+    def _arguments(self, player: Player, z: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """A user's own prox gets its player's dtype, and one step for each problem."""
+        if is_ours(player.prox) and coupled_dims(player.prox) is not None:
+            return player.part(z), player.part(steps)
+        dtype = self.wide if is_ours(player.prox) else self._dtypes[player is self.players[1]]
+        step = steps[:, player.columns.start].view(-1, *[1] * (len(player.shape) - 1))
+        return player.part(z).to(dtype), step.to(dtype)
+
+    def shared(self, values: Tensor) -> Tensor:
+        """Replace the entries of each player whose prox couples any by their largest."""
+        values = values.clone()
+        for player in self.players:
+            if coupled_dims(player.prox) != ():
+                values[:, player.columns] = values[:, player.columns].amax(1, keepdim=True)
+        return values
+
+    def prox_jacobian(
+        self, z: Tensor, result: Tensor, steps: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return the Jacobian of `prox` as diag(first) − second, with None if it is diagonal."""
+        diagonal, rest = torch.ones_like(z), None
+        for player in self.players:
+            own, prox = player.columns, player.prox
+            closed = derivative_of(prox, player.part(z), player.part(result), player.part(steps))
+            if closed is None:
+                matrix = self._jacobian_by_autograd(player, z, steps)
+                diagonal[:, own] = matrix.diagonal(dim1=1, dim2=2)
+                block = diagonal[:, own].diag_embed() - matrix
+            else:
+                diagonal[:, own] = closed.diagonal.reshape(len(z), -1)
+                if closed.left is None or closed.right is None:
+                    continue
+                left, right = (factor.reshape(len(z), -1) for factor in (closed.left, closed.right))
+                block = left[:, :, None] * right[:, None]
+                if len(player.shape) > 2:  # The player may be a stack of slices.
+                    slices = torch.arange(left.shape[1], device=z.device).view(1, *player.shape[1:])
+                    slices = (
+                        slices.amin(coupled_dims(prox) or (), keepdim=True)
+                        .expand_as(slices)
+                        .flatten()
+                    )
+                    block = block * (slices[:, None] == slices)
+            rest = z.new_zeros(*z.shape, z.shape[1]) if rest is None else rest
+            rest[:, own, own] = block
+        return diagonal, rest
+
+    def _jacobian_by_autograd(self, player: Player, z: Tensor, steps: Tensor) -> Tensor:
+        point, step = self._arguments(player, z, steps)
+        size = player.shape[1:].numel()
+        seeds = torch.eye(size, dtype=point.dtype, device=z.device).view(size, 1, *player.shape[1:])
+        seeds = seeds.expand(-1, *player.shape)
+        with self._differentiable():
+            products = products_by_autograd(player.prox, point, step, seeds)
+        if products is None:
+            raise ValueError(_NOT_DIFFERENTIABLE.format(player.name))
+        return products.reshape(size, len(z), size).transpose(0, 1).to(z).nan_to_num(0.0, 0.0, 0.0)
+
+    def refuse_unusable_proxes(self) -> None:
+        for player in self.players:
+            _refuse_by_kind(player, player.prox)
+            if player.prox is not None and not (is_ours(player.prox) and _is_all_ours(player.prox)):
+                self._refuse_by_trial(player)
+
+    def _refuse_by_trial(self, player: Player) -> None:
+        """Test that a user's prox keeps the problems apart, and that autograd follows it."""
+        probes, steps = Probes(self.start.flatten()), torch.ones_like(self.start)
+        z, move = (probes.draw().view_as(steps) for _ in range(2))
+        z = self.start + z * torch.linspace(0.1, 3, z.shape[1], dtype=z.dtype, device=z.device)
+        base, size = self._prox_of(player, z, steps).detach(), self.eps**0.4
+        for parity in 0, 1:
+            moved = z.clone()
+            moved[parity::2] += 100 * move[parity::2]
+            others = slice(1 - parity, None, 2)
+            if not torch.allclose(
+                self._prox_of(player, moved, steps)[others], base[others], equal_nan=True
+            ):
+                raise ValueError(
+                    _COUPLES.format(player.name, "treat each row of its argument apart")
+                )
+        found = (self._prox_of(player, z + size * move, steps).detach() - base).reshape(
+            len(z), -1
+        ) / size
+        expected = self._jacobian_by_autograd(player, z, steps) @ move[:, player.columns, None]
+        if ((found - expected[..., 0]).abs() > 0.1).double().mean() > 0.05:  # A few lie at kinks.
+            raise ValueError(_NOT_DIFFERENTIABLE.format(player.name))
+
+
+_COUPLES = "{} couples the problems of the batch; {}, or use solve"
+_NOT_DIFFERENTIABLE = "{} must be written in differentiable torch operations; otherwise use solve"
+
+
+def _is_all_ours(prox: Any) -> bool:
+    return prox is None or (is_ours(prox) and _is_all_ours(getattr(prox, "within", None)))
+
+
+def _refuse_by_kind(player: Player, prox: Any) -> None:
+    if prox is None or not is_ours(prox):
+        return
+    label, dims, rank = (
+        f"{player.name}={type(prox).__name__}",
+        coupled_dims(prox),
+        len(player.shape),
+    )
+    if isinstance(prox, EntropicSimplex):
+        raise ValueError(
+            f"{label} is no Euclidean prox; use prox.Simplex() or prox.Entropy(weight)"
+        )
+    if any(isinstance(value, Constant) and value.required_grad for value in vars(prox).values()):
+        raise ValueError(
+            f"{label} was built from a tensor that requires grad, which would get no gradient; "
+            "detach it, or put that constraint into the objective with a multiplier"
+        )
+    if isinstance(prox, SquaredL2):
+        return _refuse_by_kind(player, prox.within)
+    if isinstance(prox, BoxHyperplane) and dims is None and prox._normal.value.dim() < rank:
+        return
+    if dims is None or any(dim % rank == 0 for dim in dims):
+        remedy = "give it a dim other than the first" if hasattr(prox, "dim") else "choose another"
+        raise ValueError(_COUPLES.format(label, remedy))
+
+
+def _products(field: Tensor, z: Tensor, seeds: Tensor) -> Tensor:
+    """Return the product of each seed with the Jacobian of `field`, which may be constant."""
+
+    def product(seed: Tensor, batched: bool) -> Tensor:
+        options = {"retain_graph": True, "allow_unused": True, "is_grads_batched": batched}
+        found = torch.autograd.grad(field, z, seed, **options)[0] if field.requires_grad else None
+        return torch.zeros_like(seed) if found is None else found
+
+    try:
+        return product(seeds, batched=True)
+    except RuntimeError:  # Some operator has no rule for `vmap`.
+        return torch.stack([product(seed, batched=False) for seed in seeds])

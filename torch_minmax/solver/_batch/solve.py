@@ -1,0 +1,143 @@
+"""`solve_batch`: its arguments and its result."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ... import _checks as checks
+from ..._ambient import Neutral
+from ..._interop.torch_calls import eager
+from ..._types import Prox
+from .._kkt_error import default_tol
+from .gradients import with_gradients
+from .newton import iterate
+from .problem import BatchProblem
+
+# The most variables of one problem, and the most entries of all the Jacobians together. At that
+# limit the solver's matrices take about 16 GiB.
+MOST_VARIABLES = 2000
+MOST_ENTRIES = 1 << 28
+
+
+@dataclass(frozen=True)
+class BatchResult:
+    """What `solve_batch` returns.
+
+    Args:
+        x: the minimising player of each problem, shaped like `x0`. It carries gradients.
+        y: the maximising player, shaped like `y0`. It carries gradients too.
+        converged: for each problem, whether it was solved. The others hold their last iterate.
+        residual: for each problem, the relative error of its optimality conditions. It is at most
+            1, or inf if the problem is not finite at its start.
+
+    Example:
+        >>> start = torch.zeros(2, 1)
+        >>> solve_batch(lambda x, y: ((x - 1) ** 2 - y**2).sum(1), start, start).converged
+        tensor([True, True])
+    """
+
+    x: Tensor
+    y: Tensor
+    converged: Tensor
+    residual: Tensor
+
+
+@eager
+def solve_batch(
+    objective: Callable[[Tensor, Tensor], Tensor],
+    x0: Tensor,
+    y0: Tensor,
+    prox_x: Prox | None = None,
+    prox_y: Prox | None = None,
+    *,
+    tol: float | None = None,
+    max_iterations: int = 200,
+) -> BatchResult:
+    r"""Solve many small saddle problems at once, as a layer that gradients pass through.
+
+    $$\min_{x_b} \max_{y_b} f_b(x_b, y_b) \qquad \text{for each problem } b$$
+
+    Each problem must be smooth and convex-concave, with up to a few hundred variables. A loss on
+    the result trains whatever `objective` uses, such as the output of a network. The gradients come
+    from the implicit function theorem, so nothing is unrolled. There are no second derivatives.
+
+    A problem that is infeasible, holds NaN or does not converge is marked in `converged` and gives
+    a warning. It passes back a zero gradient, and changes no other problem's answer.
+
+    Args:
+        objective: takes x and y, and returns one value for each problem. It runs without autocast.
+        x0: the start of the minimising player, in float32 or float64. Its first dimension is the
+            batch.
+        y0: the start of the maximising player, with the same first dimension.
+        prox_x: the constraints or the penalty of x. It must treat the problems apart, as
+            `Simplex()` does. One of your own must be differentiable, and gets a step for each
+            problem as a tensor.
+        prox_y: the same for y.
+        tol: the relative error to reach: by default 1e-8 in float64, and 1e-5 in float32.
+        max_iterations: the most Newton rounds. Most problems take 10 to 30.
+
+    Example:
+        >>> games = torch.tensor([[[2.0, -1.0], [-1.0, 1.0]]] * 3, requires_grad=True)
+        >>> start, simplex = torch.full((3, 2), 0.5), prox.Simplex()
+        >>> def payoff(x, y):
+        ...     return torch.einsum("bi,bij,bj->b", x, games, y)
+        >>> result = solve_batch(payoff, start, start, simplex, simplex)
+        >>> result.x[0].detach()
+        tensor([0.4000, 0.6000])
+        >>> result.x[:, 0].sum().backward()  # how the payoffs change the first move's probability
+        >>> games.grad[0]
+        tensor([[-0.0800,  0.0800],
+                [-0.1200,  0.1200]])
+
+    References:
+        Amos and Kolter (2017), [OptNet](https://arxiv.org/abs/1703.00443). Ling, Fang and Kolter
+        (2018), [What game are we playing?](https://arxiv.org/abs/1805.02777)
+    """
+    checks.function("objective", objective)
+    checks.operator_or_none("prox_x", prox_x)
+    checks.operator_or_none("prox_y", prox_y)
+    max_iterations = checks.integer("max_iterations", max_iterations, at_least=1)
+    _check_starts(x0, y0)
+    in_inference_mode = torch.is_inference_mode_enabled()
+    wants_gradients = torch.is_grad_enabled() and not in_inference_mode
+    with Neutral():
+        problem = BatchProblem(objective, [x0, y0], [prox_x, prox_y], in_inference_mode)
+        tol = default_tol(problem.eps) if tol is None else checks.number("tol", tol, above=0)
+        if not len(x0):
+            return BatchResult(x0.clone(), y0.clone(), x0.new_zeros(0).bool(), x0.new_zeros(0))
+        problem.refuse_unusable_proxes()
+        z, errors, converged, model = iterate(problem, tol, max_iterations)
+        if failed := (~converged).nonzero()[:, 0].tolist():
+            warnings.warn(
+                f"{len(failed)} of {len(x0)} problems were not solved, such as {failed[:5]}, and "
+                "pass back no gradient; see result.converged. They may be infeasible or not "
+                "finite, or need a larger max_iterations or tol",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        if wants_gradients:
+            z = with_gradients(problem, model, z, converged, all_converged=not failed)
+    with Neutral(grad=wants_gradients):
+        x, y = problem.split(z)
+    return BatchResult(x, y, converged, errors.to(x0.dtype))
+
+
+def _check_starts(x0: Tensor, y0: Tensor) -> None:
+    for name, start in ("x0", x0), ("y0", y0):
+        if not isinstance(start, Tensor) or start.dtype not in (torch.float32, torch.float64):
+            found = start.dtype if isinstance(start, Tensor) else type(start).__name__
+            raise TypeError(f"{name} must be a float32 or float64 tensor, got {found}; convert it")
+    if not (x0.dim() and y0.dim() and len(x0) == len(y0) and x0.device == y0.device):
+        raise ValueError(
+            f"x0 and y0 must have the batch as their first dimension, and one device; got "
+            f"{tuple(x0.shape)} on {x0.device} and {tuple(y0.shape)} on {y0.device}"
+        )
+    size = x0.shape[1:].numel() + y0.shape[1:].numel()
+    if size > MOST_VARIABLES or len(x0) * size**2 > MOST_ENTRIES:
+        raise ValueError(
+            f"the Jacobians of {len(x0)} problems with {size} variables would not fit; use solve "
+            "for large problems, or split the batch"
+        )
