@@ -16,15 +16,16 @@ from extras import require
 from torch_minmax import Multipliers
 
 LIMIT = 0.05
+STEPS = 1500
 CHARTS = ("objective", "violation", "multiplier")
 
 
-def train(features: Tensor, fast: Tensor, optimism: float, steps: int) -> Tensor:
-    """A row for each step, and a column for each of CHARTS."""
+def train(features: Tensor, fast: Tensor, multipliers: Multipliers, steps: int) -> Tensor:
+    """Return a row for each step, with a column for each of CHARTS."""
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(features.shape[1], 16), nn.Tanh(), nn.Linear(16, 1))
     optimizer = torch.optim.SGD(model.parameters(), 0.01, momentum=0.9, weight_decay=0.01)
-    multipliers, history = Multipliers(1, lr=1.0, optimism=optimism), []
+    history = []
     for _ in range(steps):
         scores = model(features)[:, 0]
         objective = softplus(scores[~fast]).mean()
@@ -66,7 +67,10 @@ def main(arguments: list[str] | None = None) -> None:
 
     features, progress = (torch.tensor(part).float() for part in load_diabetes(return_X_y=True))
     task = features / features.std(0), progress > progress.median()
-    histories = {"plain ascent": train(*task, 0, 500), "optimism 10": train(*task, 10, 500)}
+    histories = {
+        "automatic rate": train(*task, Multipliers(1, lr="auto"), STEPS),
+        "plain ascent": train(*task, Multipliers(1, lr=1.0, optimism=0), STEPS),
+    }
     for name, history in histories.items():
         missed = 100 * (LIMIT + history[-200:, 1])
         print(f"{name}: misses {missed.min():.1f} to {missed.max():.1f} % in the last 200 steps")

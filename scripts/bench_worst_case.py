@@ -1,4 +1,4 @@
-"""Which chart follows a game's true error: the residual, a loss, or `metrics.worst_case`?
+"""Which chart follows a game's true error: the gradient norm, a loss, or `metrics.worst_case`?
 
 Each game has six runs, good and bad, and each run is measured three times. A cell is the rank
 correlation with the true error over those 18 points. The trained players are kept in --out.
@@ -19,7 +19,7 @@ from support.reporting import hardware, table
 from support.worst_case.games import GAMES
 from torch_minmax import metrics
 
-CHARTS = ("residual", "generator's loss", "minus the adversary's loss", "`worst_case`")
+CHARTS = ("gradient norm", "generator's loss", "minus the adversary's loss", "`worst_case`")
 MEASUREMENTS, WINDOW = 3, 20  # The noisy charts are averaged over this many steps.
 
 
@@ -81,7 +81,8 @@ def main() -> None:
         points = torch.cat(results)
         column[0].loglog(points[:, 0], points[:, 1], ".", color="grey")
         column[1].semilogx(points[:, 0], points[:, -1], ".")
-        column[0].set(title=name, ylabel="residual")
+        column[0].set(title=name, ylabel="gradient norm")
+        column[1].tick_params("x", which="minor", labelbottom=False)
         column[1].set(xlabel="true error", ylabel="worst-case value")
     figure.savefig(flags.out / "worst_case.png", dpi=85)
     print(hardware(), table(["Rank correlation with the true error", *CHARTS], rows))

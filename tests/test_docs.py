@@ -1,7 +1,6 @@
-"""The code in the README and the docs runs, and the reference is complete."""
+"""The code in the README and the docs runs. `scripts/test` checks the links, with MkDocs."""
 
-import inspect
-import re
+import math
 from unittest import mock
 
 import pytest
@@ -16,7 +15,12 @@ from negative_momentum import NegativeMomentum
 
 # The others run on two ranks, in test_distributed.py.
 ONE_PROCESS = sorted(sections("docs/recipes.md").keys() - {"Recipes", "DDP", "FSDP2"})
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run(page, **names):
+    """Run all the code of a page, and return its variables."""
+    exec("\n".join(sections(page).values()), names)
+    return names
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -60,41 +64,57 @@ def test_the_trainer_recipe_follows_a_plain_loop():
         )
 
 
-def test_the_readme_example_reaches_the_saddle_point():
-    names = {}
-    exec(sections("README.md")["torch_minmax"], names)
-    assert max(names["x"].abs(), names["y"].abs()) < 1e-6
+def test_the_readme_gan_learns_its_distribution():
+    fake = run("README.md")["generator"](torch.randn(10_000, 1))
+    assert abs(fake.mean() - 3) < 0.1 and abs(fake.std() - 0.5) < 0.1
 
 
-def test_the_solver_page_example_converges():
-    names = {}
-    exec("\n".join(sections("docs/solver.md").values()), names)
-    assert names["result"].converged
+def test_the_gan_tutorial_converges_with_optimism(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runs = run("docs/tutorials/gan.md")["runs"]
+    plain, optimistic = (list(values.values()) for _, values in runs.values())
+    assert -math.log(4) - 0.02 < optimistic[-1] < -1.25 and sum(optimistic) < sum(plain)
+    nearest_centres = (torch.atan2(*runs["OptimisticAdam"][0].T) * 4 / torch.pi).round().long() % 8
+    assert nearest_centres.bincount(minlength=8).min() > 100
+    assert len(list(tmp_path.glob("runs/tutorial/*/events.*"))) == 2
+    assert (tmp_path / "runs/tutorial/tutorial-gan.png").exists()
 
 
-def test_the_reference_names_every_public_function_and_argument():
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    for module in tm, tm.prox, tm.metrics, tm.stepsizes:
-        for name in module.__all__:
-            assert name in text
-            if callable(public := getattr(module, name)) and name not in (
-                "SolveResult",
-                "VIResult",
-                "OGAProxSteps",
-            ):
-                (signature,) = re.findall(rf"`(?:\w+\.)?{name}\((.*?)\)`", text)[:1]
-                listed = re.findall(r"(?:^|, )\*?(\w+)(?==|,|$)", re.sub(r"\(.*?\)", "", signature))
-                assert listed == list(inspect.signature(public).parameters), name
+def test_the_constraint_tutorial_meets_its_optimality_conditions(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run("docs/tutorials/constraints.md")
+    result, inputs = names["result"], names["inputs"]
+    # For a fixed multiplier, the Lagrangian is weighted least squares.
+    weighted = inputs.T * (1 / 1000 + result.y * names["is_minority"] / 100)
+    expected = torch.linalg.solve(weighted @ inputs, weighted @ names["targets"])
+    assert_near([result.x, names["exact"][1]], [expected, 0], 1e-6)
+    assert_near([names["weights"]], [expected], 0.02)
+    assert (tmp_path / "tutorial-constraints.png").exists()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        target = page.parent / name if name else page
-        assert target.exists(), name
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+def test_the_convergence_page_charts_both_players():
+    generator, discriminator, writer = torch.nn.Linear(1, 1), torch.nn.Linear(1, 1), mock.Mock()
+    real, noise = torch.randn(8, 1) + 3, torch.randn(8, 1)
+    run(
+        "docs/convergence.md",
+        generator=generator,
+        discriminator=discriminator,
+        writer=writer,
+        optimizer_g=torch.optim.SGD(generator.parameters(), 1e-3),
+        optimizer_d=torch.optim.SGD(discriminator.parameters(), 1e-3),
+        generator_loss=lambda: softplus(-discriminator(generator(noise))).mean(),
+        discriminator_loss=lambda: (
+            softplus(-discriminator(real)) + softplus(discriminator(generator(noise)))
+        ).mean(),
+    )
+    charts = {call.args[0]: call.args[1] for call in writer.add_scalar.call_args_list}
+    assert charts["step_length/player0"] > 0 < charts["step_length/player1"]
+    assert -math.log(4) < charts["worst_case"] < 0 < charts["convergence/residual"]
+
+
+def test_the_layers_page_trains_its_network():
+    names = run("docs/layers.md")
+    assert names["result"].converged.all() and names["network"].weight.grad.abs().sum() > 0.1
 
 
 def test_the_contributors_example_is_the_tested_file_and_follows_its_formula():
@@ -107,8 +127,11 @@ def test_the_contributors_example_is_the_tested_file_and_follows_its_formula():
 
 
 def test_the_solver_recipes_against_their_closed_forms():
-    names = {}
-    exec("\n".join(sections("docs/solver.md").values()), names)
+    names = run("docs/solver.md")
+    assert names["result"].converged and names["nash"].gap < 1e-6
+    # These probabilities make the opponent indifferent between its moves.
+    assert_near([names["nash"].x], [[1 / 2, 1 / 3, 1 / 6]], 1e-6)
+    assert_near([names["logit"].x], [(-2 * names["payoffs"] @ names["logit"].y).softmax(0)], 1e-6)
     # The nearest point to (3, 2) with x₁ + x₂ ≤ 2 and x₁ − x₂ = 0, and ∇f + Aᵀy = 0 there.
     assert_near([names["lagrangian"].x, *names["lagrangian"].y], [[1, 1], 3, 1], 1e-6)
     # Each active firm makes price − cost, with price = (100 + their costs) / (their number + 1).
@@ -116,15 +139,19 @@ def test_the_solver_recipes_against_their_closed_forms():
     assert_near([names["market"].z], [[price - 10, price - 15, price - 20, price - 25, 0]], 1e-5)
 
 
-def test_the_constraints_page_moves_all_three_multipliers():
-    batch = torch.randn(8, 3), torch.randn(8) + 3, torch.arange(8), torch.arange(8) % 4
-    names = {"model": torch.nn.Linear(3, 1), "batches": [batch] * 2}
-    names["model"].bias.data.fill_(1)
-    exec(sections("docs/constraints.md")["The three uses"], names)
-    assert all(names[name].values.max() > 0.25 for name in ("limit", "each_row", "worst"))
+def test_the_constraints_page_moves_all_its_multipliers():
+    names, scores, errors = run("docs/constraints.md"), torch.ones(1000), torch.arange(1000.0)
+    rows = torch.arange(1000)
+    for _ in range(400):
+        names["with_a_limit"](scores, errors)
+        names["with_a_limit_on_each_row"](scores, errors, rows)
+        worst_group = names["of_the_worst_group"](errors, rows // 250)
+        worst_tenth = sum(names["of_the_worst_tenth"](errors[i::2], rows[i::2]) for i in (0, 1)) / 2
+    assert names["limit"].values > 1 and (names["each_row"].values > 0).sum() == 998
+    assert worst_group.item() == pytest.approx(874.5)  # the mean of 750 to 999
+    assert worst_tenth.item() == pytest.approx(949.5, rel=0.01)  # the mean of 900 to 999
 
 
 def test_the_implicit_page_reaches_the_saddle_point():
-    names = {}
-    exec(sections("docs/implicit.md")["The implicit step"], names)
+    names = run("docs/implicit.md")
     assert max(names["x"].abs().max(), names["y"].abs().max()) < 1e-6

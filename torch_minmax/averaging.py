@@ -31,29 +31,38 @@ _Mean = Mean  # Older pickles use this name.
 
 
 class IterateAverage(Companion):
-    """Averages the iterates of any optimizer. It follows the optimizer: there is nothing to call.
+    r"""Keeps a running average of the parameters, which is often better than the latest ones.
+
+    $$\bar z_k = (1 - w_k) \, \bar z_{k-1} + w_k z_k$$
+
+    It follows the optimizer by itself, so there is nothing to call in the loop. With neither
+    `decay` nor `power`, it is the average that the method's theorem is about: of the look-ahead
+    points for extra-gradient, with the paper's weights for `OGAProx`, and otherwise with $w_k =
+    1/k$.
 
     Args:
-        optimizer: one of ours or a stock one.
-        decay: with None, the average that the method's theorem is about: of the midpoints for
-            extra-gradient, weighted by τₖ/τ₀ or θ⁻ᵏ for OGAProx, and of the iterates otherwise.
-            With a number in [0, 1), the exponential average of the iterates; its weights sum to 1
-            from the first step, so it is not biased toward the start.
-        params: average only these of the optimizer's parameters, such as the generator. Of a
-            module, the floating-point buffers (BatchNorm's statistics) are averaged too.
-        power: γ ≥ 0, in place of `decay`. Iterate k enters with the weight 1 − (1 − 1/k)^(γ+1), so
-            the average spans about the last 1/(γ + 1) of the run (Karras et al. 2024).
+        optimizer: any optimizer, from this package or not.
+        decay: $\beta$ in [0, 1), for an exponential average with $w_k = (1 - \beta) / (1 -
+            \beta^k)$. It is not biased toward the start.
+        params: the parameters to average, such as the generator; by default all. If it is a module,
+            its floating-point buffers, such as BatchNorm's statistics, are averaged too.
+        power: $\gamma \ge 0$, in place of `decay`, for $w_k = 1 - (1 - 1/k)^{\gamma + 1}$. The
+            average then spans about the last $1 / (\gamma + 1)$ of the run.
 
     Example:
         >>> x = torch.zeros(1, requires_grad=True)
-        >>> opt = torch.optim.SGD([x], lr=1.0)
-        >>> average = IterateAverage(opt)
+        >>> optimizer = torch.optim.SGD([x], lr=1.0)
+        >>> average = IterateAverage(optimizer)
         >>> x.grad = -torch.ones(1)
         >>> for _ in range(3):
-        ...     opt.step()
+        ...     optimizer.step()
         >>> with average.applied():
         ...     x.item()
         2.0
+
+    References:
+        Karras et al. (2024), [Analyzing and Improving the Training Dynamics of Diffusion
+        Models](https://arxiv.org/abs/2312.02696).
     """
 
     params = checks.FixedOption()
@@ -114,7 +123,7 @@ class IterateAverage(Companion):
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Put the average into the model, and restore the model exactly on leaving."""
+        """Return a context in which the model holds the average, and is then restored exactly."""
         stack, was_applied = ExitStack(), self._applied
         try:
             with self._neutral():
@@ -130,7 +139,7 @@ class IterateAverage(Companion):
                 stack.close()
 
     def copy_of(self, module: _Module) -> _Module:
-        """A deep copy of `module` that holds the average, to save or to serve."""
+        """Return a deep copy of `module` that holds the average, to save or to serve."""
         if not isinstance(module, nn.Module):
             raise TypeError(f"module must be a torch.nn.Module, got {type(module).__name__}")
         if set(self._chosen()).isdisjoint(module.parameters()):
@@ -146,6 +155,8 @@ class IterateAverage(Companion):
             return deep_copy(module)
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the options and the averages."""
+
         # Tensors that have no average yet are listed too, so that a new state has all its keys.
         def stored(mean: Mean | None, tensor: Tensor) -> Mean:
             with self._neutral():
@@ -166,6 +177,7 @@ class IterateAverage(Companion):
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a copy of a saved state. An error changes nothing."""
         checkpoint.check_header(state_dict, "IterateAverage", ["decay", "averages", "masses"])
         params, masses = self._chosen(resharded=True), state_dict["masses"]
         with self._neutral():

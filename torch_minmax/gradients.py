@@ -13,14 +13,17 @@ __all__ = ["backward"]
 
 @eager
 def backward(*players: tuple[Tensor, Player], retain_graph: bool = False) -> None:
-    """Accumulate each loss's gradient into its own player's parameters only.
+    r"""Give each player the gradient of its own loss, and of no other.
 
-    All losses may come from one forward pass, and no player moves before all have their gradient.
+    $$\operatorname{grad}(z_i) \mathrel{+}= \nabla_{z_i} \ell_i$$
+
+    Use it in place of `loss.backward()` when the players move at the same time but have different
+    losses, as in a GAN. All losses may come from one forward pass.
 
     Args:
-        players: pairs `(loss, player)`, the player a module, a tensor or an iterable of tensors.
-            Frozen parameters are passed over. Give a player sharded by FSDP2 as its module.
-        retain_graph: keep the graph for another backward pass.
+        *players: pairs `(loss, player)`, where a player is a module, a tensor or an iterable of
+            tensors. Frozen parameters are skipped. Give a player that FSDP2 shards as its module.
+        retain_graph: whether to keep the graph for another backward pass.
 
     Example:
         >>> x, y = torch.tensor(2.0, requires_grad=True), torch.tensor(3.0, requires_grad=True)

@@ -89,31 +89,35 @@ def _project(prox: Prox, points: dict[Tensor, Tensor], params: list[Tensor]) -> 
 
 
 class Lookahead:
-    """Damps rotation by cutting across the path of any optimizers. Every `period` iterations:
+    r"""Damps the rotation of a game, by cutting across the path that any optimizers take.
 
-        slow ← slow + α(z − slow)        z ← slow
+    Every `period` iterations it moves a slow point $s$, and all parameters $z$ with it:
 
-    Call `step()` after each iteration, as for a scheduler. The slow point is taken just before an
-    optimizer's first step, and for parameters added later at the next `step()`. It is projected
-    onto each group's set.
+    $$s \leftarrow s + \alpha (z - s), \qquad z \leftarrow s$$
+
+    Call `step()` after each iteration, as for a scheduler. The slow point starts where the
+    parameters are just before the first optimizer step. To keep it feasible, each `prox`,
+    `coupling_prox` or `resolvent` is called on it with a vanishing step.
 
     Args:
-        optimizers: one optimizer or several, ours or stock ones.
-        period: the iterations between two updates of the slow point.
-        alpha: α in (0, 1]; 1 changes nothing.
+        optimizers: one optimizer or a list, from this package or not. Include every player.
+        period: the number of iterations between two moves of the slow point.
+        alpha: $\alpha$ in (0, 1]. With 1 nothing changes.
 
     Example:
         >>> x = torch.zeros(1, requires_grad=True)
-        >>> opt = torch.optim.SGD([x], lr=1.0)
-        >>> lookahead = Lookahead(opt, period=4, alpha=0.25)
+        >>> optimizer = torch.optim.SGD([x], lr=1.0)
+        >>> lookahead = Lookahead(optimizer, period=4, alpha=0.25)
         >>> x.grad = -torch.ones(1)
         >>> for _ in range(4):
-        ...     opt.step()
+        ...     optimizer.step()
         ...     lookahead.step()
         >>> x.item()
         1.0
 
-    Chavdarova, Pagliardini, Stich, Fleuret and Jaggi (2021).
+    References:
+        Chavdarova et al. (2021), [Taming GANs with
+        Lookahead-Minmax](https://arxiv.org/abs/2006.14567).
     """
 
     optimizers = checks.FixedOption()
@@ -194,6 +198,7 @@ class Lookahead:
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a copy of a saved state. An error changes nothing."""
         checkpoint.check_header(state_dict, "Lookahead", ["period", "alpha", "calls", "slow"])
         params, started = self._parameters(), state_dict["calls"] is not None
         saved = checkpoint.restored_buffers(state_dict["slow"], params)

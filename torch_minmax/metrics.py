@@ -20,11 +20,25 @@ __all__ = ["duality_gap", "residual", "worst_case"]
 
 
 def residual(optimizer: Optimizer, step: float = 1.0) -> float:
-    """‖z − prox(z − step·F(z), step)‖, which is zero exactly at a stationary point.
+    r"""Return the natural residual, which is zero exactly at a stationary point of the game.
 
-    F comes from `.grad` and from each group's `maximize` and `weight_decay`, so call this after
-    `backward` and before `step`. With no prox it is step·‖F(z)‖. An entropic group is measured
-    with the Euclidean projection onto its simplex.
+    $$\|z - \operatorname{prox}(z - t F(z), t)\|$$
+
+    Without a prox it is $t$ times the gradient's norm. $F$ comes from `.grad` and from each group's
+    `maximize` and `weight_decay`, so call this after `backward` and before `step`. A group on an
+    `EntropicSimplex` is measured with the Euclidean projection. With minibatches the value is
+    mostly noise, and `worst_case` says more.
+
+    Args:
+        optimizer: any optimizer, from this package or not.
+        step: the step size $t$.
+
+    Example:
+        >>> x = torch.tensor([3.0, 4.0], requires_grad=True)
+        >>> optimizer = OptimisticGDA([x])
+        >>> (x.square().sum() / 2).backward()
+        >>> metrics.residual(optimizer)
+        5.0
     """
     optimizer, step = layers_of(optimizer)[0], checks.number("step", step, above=0)
     with Neutral():
@@ -35,10 +49,22 @@ def residual(optimizer: Optimizer, step: float = 1.0) -> float:
 
 
 def duality_gap(matrix: Tensor, x: Tensor, y: Tensor) -> Tensor:
-    """maxⱼ (xᵀA)ⱼ − minᵢ (Ay)ᵢ in the game min_x max_y xᵀAy over probability vectors.
+    r"""Return what the two players of a matrix game could together gain by deviating.
 
-    It is what the two players together could gain by deviating, and zero at an equilibrium.
-    Leading dimensions are a batch.
+    $$\max_j (x^\top A)_j - \min_i (A y)_i$$
+
+    It is zero exactly at an equilibrium of $\min_x \max_y x^\top A y$. Leading dimensions are a
+    batch.
+
+    Args:
+        matrix: the payoffs $A$, which the row player pays to the column player.
+        x: the row player's probabilities.
+        y: the column player's probabilities.
+
+    Example:
+        >>> pennies = torch.tensor([[1.0, -1.0], [-1.0, 1.0]])
+        >>> metrics.duality_gap(pennies, torch.tensor([1.0, 0.0]), torch.tensor([0.5, 0.5]))
+        tensor(1.)
     """
     if matrix.dim() < 2 or x.shape[-1:] + y.shape[-1:] != matrix.shape[-2:]:
         raise ValueError(
@@ -80,7 +106,8 @@ def worst_case(
         others: further modules that `loss` calls and that have buffers, such as a generator with
             BatchNorm. Under DDP, give the wrapped modules; each rank then measures by itself.
         steps: the number of Adam steps.
-        lr: the first learning rate. It is lowered by itself if the adversary gets worse.
+        lr: the first learning rate. For a network whose widest layer has $n > 64$ inputs, it is
+            multiplied by $64 / n$. It is also lowered if the adversary gets worse.
         held_out: returns the loss at a check, for instance on validation data. By default a check
             is the mean of 16 calls of `loss`.
 

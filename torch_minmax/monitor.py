@@ -135,6 +135,7 @@ class ConvergenceMonitor(Companion):
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a saved state, so that the charts go on where they stopped."""
         keys = [*self._counts, "trend", "last_field", "field", "start", "scalars"]
         checkpoint.check_header(state_dict, "ConvergenceMonitor", keys)
         params = [param for group in self._groups() for param in group["params"]]

@@ -10,13 +10,22 @@ __all__ = ["repeatable"]
 
 
 def repeatable(closure: Closure, *modules: nn.Module) -> Closure:
-    """Wrap a closure so that all its calls draw the same random numbers from the same buffers.
+    """Wrap a closure, so that all its calls see the same random numbers and the same buffers.
 
-    Each call starts from the state that the first one found: torch's default generators (CPU and
-    CUDA) and the buffers of `modules`. So dropout and noise are the same at every stage, and
-    BatchNorm statistics and spectral-norm vectors advance once. Wrap anew for each iteration:
+    The implicit methods need the same function at every stage of an iteration. Each call of the
+    wrapper starts from the state that its first call found, in torch's default generators and in
+    the buffers of `modules`. So dropout and noise repeat, and BatchNorm's statistics advance only
+    once. Wrap the closure anew for each iteration, as in `optimizer.step(repeatable(closure,
+    model))`.
 
-        optimizer.step(repeatable(closure, generator, discriminator))
+    Args:
+        closure: a function without arguments, as for `optimizer.step`.
+        *modules: the modules whose buffers the closure changes.
+
+    Example:
+        >>> draw = repeatable(lambda: torch.rand(()))
+        >>> bool(draw() == draw())
+        True
     """
     checks.function("closure", closure)
     if not all(isinstance(module, nn.Module) for module in modules):

@@ -31,27 +31,104 @@ def _over(lipschitz: float, divisor: float) -> float:
 
 
 def extra_gradient(lipschitz: float) -> float:
-    """1/(2L) (Mokhtari et al.): an O(1/N) gap, and a linear rate if bilinear or strongly convex."""
+    r"""Return a safe `lr` for `ExtraGradient`.
+
+    $$\eta = 1 / (2L)$$
+
+    The average's gap then falls as $1/N$, and the iterates converge linearly if the problem is
+    bilinear or strongly convex-concave.
+
+    Args:
+        lipschitz: the Lipschitz constant $L$ of the gradients of all players together.
+
+    Example:
+        >>> stepsizes.extra_gradient(2.0)
+        0.25
+
+    References:
+        Mokhtari, Ozdaglar and Pattathil (2020), [Convergence Rate of O(1/k) for Optimistic Gradient
+        and Extra-gradient Methods in Smooth Convex-Concave Saddle Point
+        Problems](https://arxiv.org/abs/1906.01115).
+    """
     return _over(lipschitz, 2)
 
 
 def optimistic_gda(lipschitz: float, *, constrained: bool = False) -> float:
-    """1/(2L) for an O(1/N) gap (Mokhtari et al.), or with a prox 1/(8L) (Wei et al.)."""
+    r"""Return a safe `lr` for `OptimisticGDA`.
+
+    $$\eta = 1 / (2L), \quad \text{or with a prox} \quad \eta = 1 / (8L)$$
+
+    Args:
+        lipschitz: the Lipschitz constant $L$ of the gradients of all players together.
+        constrained: whether any group has a prox.
+
+    Example:
+        >>> stepsizes.optimistic_gda(2.0, constrained=True)
+        0.0625
+
+    References:
+        Mokhtari, Ozdaglar and Pattathil (2020), [Convergence Rate of O(1/k) for Optimistic Gradient
+        and Extra-gradient Methods in Smooth Convex-Concave Saddle Point
+        Problems](https://arxiv.org/abs/1906.01115).
+
+        Wei et al. (2021), [Linear Last-iterate Convergence in Constrained Saddle-point
+        Optimization](https://arxiv.org/abs/2006.09517).
+    """
     return _over(lipschitz, 8 if constrained else 2)
 
 
 def optimistic_mwu(lipschitz: float = 1.0) -> float:
-    """1/(8L) (Wei et al.), where for a matrix game L is the largest absolute entry."""
+    r"""Return a safe `lr` for `OptimisticMWU`.
+
+    $$\eta = 1 / (8L)$$
+
+    Args:
+        lipschitz: $L$, which for a matrix game is the largest absolute payoff.
+
+    Example:
+        >>> stepsizes.optimistic_mwu(2.0)
+        0.0625
+
+    References:
+        Wei et al. (2021), [Linear Last-iterate Convergence in Constrained Saddle-point
+        Optimization](https://arxiv.org/abs/2006.09517).
+    """
     return _over(lipschitz, 8)
 
 
 def clairvoyant_eg(lipschitz: float) -> float:
-    """1/(2L) (Cevher et al.): each inner step halves the distance to the proximal point."""
+    r"""Return a safe `lr` for `ClairvoyantEG` without `history`.
+
+    $$\eta = 1 / (2L)$$
+
+    Each inner step then halves the distance to the proximal point.
+
+    Args:
+        lipschitz: the Lipschitz constant $L$ of the gradients of all players together.
+
+    Example:
+        >>> stepsizes.clairvoyant_eg(2.0)
+        0.25
+
+    References:
+        Cevher et al. (2023), [Min-Max Optimization Made Simple](https://arxiv.org/abs/2301.03931).
+    """
     return _over(lipschitz, 2)
 
 
 class OGAProxSteps(NamedTuple):
-    """`tau` is the `lr` of x and `sigma` that of y; the others are OGAProx's arguments."""
+    """The settings that `stepsizes.ogaprox` returns.
+
+    Attributes:
+        tau: the `lr` for the groups of x.
+        sigma: the `lr` for the groups of y.
+        theta: the argument `theta` of `OGAProx`.
+        strong_concavity: the argument `strong_concavity` of `OGAProx`.
+
+    Example:
+        >>> stepsizes.ogaprox(2.0).sigma
+        0.5
+    """
 
     tau: float
     sigma: float
@@ -60,15 +137,28 @@ class OGAProxSteps(NamedTuple):
 
 
 def ogaprox(l_yx: float, l_yy: float = 0.0, *, mu: float = 0.0, nu: float = 0.0) -> OGAProxSteps:
-    """Steps for the fastest regime of Boţ et al. that the constants allow.
+    r"""Return safe settings of `OGAProx`, for the fastest regime that the constants allow.
 
-    With ν = 0 the steps are constant (Theorem 9), with ν > 0 adaptive (Theorem 12), and with
-    μ, ν > 0 the rate is linear (Theorem 14).
+    With $\nu = 0$ the steps are constant (the paper's Theorem 9), and with $\nu > 0$ adaptive
+    (Theorem 12). Both keep
+
+    $$\sigma (\tau L_{yx}^2 + 2 L_{yy}) < 1$$
+
+    With $\mu > 0$ too, the convergence is linear (Theorem 14).
 
     Args:
-        l_yx, l_yy: the Lipschitz constants of ∇_y Φ in x and in y.
-        mu: the modulus of strong convexity of Φ in x.
-        nu: the modulus of strong convexity of g.
+        l_yx: the Lipschitz constant of $\nabla_y \Phi$ in x.
+        l_yy: the Lipschitz constant of $\nabla_y \Phi$ in y.
+        mu: the modulus $\mu$ of strong convexity of $\Phi$ in x.
+        nu: the modulus $\nu$ of strong convexity of $g$.
+
+    Example:
+        >>> stepsizes.ogaprox(1.0)
+        OGAProxSteps(tau=0.99, sigma=1.0, theta=1.0, strong_concavity=0.0)
+
+    References:
+        Boţ, Csetnek and Sedlmayer (2023), [An Accelerated Minimax Algorithm for Convex-Concave
+        Saddle Point Problems with Nonsmooth Coupling Function](https://arxiv.org/abs/2104.06206).
     """
     l_yx = checks.number("l_yx", l_yx, above=0)
     l_yy = checks.number("l_yy", l_yy, at_least=0)
@@ -85,15 +175,22 @@ def ogaprox(l_yx: float, l_yy: float = 0.0, *, mu: float = 0.0, nu: float = 0.0)
 
 @torch.no_grad()
 def estimate_lipschitz(closure: Closure, params: Player, *, iterations: int = 30) -> float:
-    """Estimate L near the current point, by power iteration on differences of the gradient.
+    r"""Estimate the gradient's Lipschitz constant near the current point, by power iteration.
 
-    For an objective that the players share, this tends to the Hessian's norm from below, so leave
-    a margin. The parameters and their `.grad` are left as they were.
+    $$L \approx \max_v \|F(z + v) - F(z)\| / \|v\|$$
+
+    For an objective that the players share, the estimate approaches the Hessian's norm from below,
+    so leave a margin. The parameters and their `.grad` are left as they were.
 
     Args:
-        closure: computes the objective and calls `backward`, with no randomness.
-        params: all players' tensors, or a module.
-        iterations: the calls of the closure after the first.
+        closure: computes the objective without randomness, and calls `backward`.
+        params: the tensors of all players, or a module.
+        iterations: the number of calls of the closure after the first.
+
+    Example:
+        >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+        >>> round(stepsizes.estimate_lipschitz(lambda: (3 * x * y).sum().backward(), [x, y]), 2)
+        3.0
     """
     checks.function("closure", closure)
     checks.integer("iterations", iterations, at_least=1)

@@ -13,9 +13,8 @@ from .batches import Batch
 
 # Batches are numbered as in training. These lie beyond any run, and are the same at every score.
 FIRST_BATCH = 10**9
-STEPS_PER_FAKE_BATCH = (
-    4  # Fakes are used several times, since drawing them costs as much as a step.
-)
+# Fakes are used several times, since drawing them costs as much as a step.
+STEPS_PER_FAKE_BATCH = 4
 
 
 def worst_case_of(game: Any, generator: nn.Module, steps: int) -> float:

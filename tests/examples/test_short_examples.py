@@ -11,6 +11,7 @@ import bilinear
 import constrained
 import fair_classifier
 import instrumental_variables
+import learn_game
 import matrix_game
 import minimal_gan
 import multi_kernel_svm
@@ -71,6 +72,13 @@ def test_instrumental_variables(tmp_path, capsys):
 
 def test_constrained_example(tmp_path, capsys):
     constrained.main(["--out", str(tmp_path)])
-    _, _, least, most = numbers(r"(\d+\.\d) (?:to|%)", capsys)
+    least, most, _, _ = numbers(r"(\d+\.\d) (?:to|%)", capsys)
     assert 4 < least <= most < 6
     assert (tmp_path / "constrained.png").exists() and len(list(tmp_path.glob("*/events.*"))) == 2
+
+
+def test_learn_game_example(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(learn_game, "OBSERVATIONS", 2000)
+    learn_game.main(25, tmp_path)
+    first, last = numbers(r" (\d\.\d\d)\b", capsys)
+    assert last < first / 2 and (tmp_path / "learn_game.png").exists()

@@ -139,7 +139,7 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
 
     @property
     def stage(self) -> int:
-        """How many gradients of the current iteration have been used; 0 between iterations."""
+        """The number of gradients that the current iteration has used; 0 between iterations."""
         return int(self.param_groups[0]["stage"])
 
     def _record(self, **values: Any) -> None:
@@ -182,10 +182,11 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
 
     @entry_point
     def step(self, closure: Closure | None = None) -> Any:
-        """Take the next stage from `.grad`, or finish the iteration with `closure`.
+        """Take the next stage from `.grad`, or with a closure finish the iteration.
 
-        The closure is called once for each stage that is left. The result is the loss of its
-        first call, so between iterations it is the loss at the iterate before the update.
+        Args:
+            closure: computes the loss and calls `backward`. It is called once for each stage that
+                is left, and `step` returns the loss of its first call.
         """
         self._check_call()
         if closure is None:
@@ -308,7 +309,7 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
                     self._allocate(group, param)
 
     def state_dict(self) -> dict[str, Any]:
-        """All state, the stage included. Callables such as `prox` are left out."""
+        """Return all state, including the stage. Callables such as `prox` are left out."""
         result = super().state_dict()
         result["param_groups"] = [checkpoint.storable(group) for group in result["param_groups"]]
         return result

@@ -23,7 +23,8 @@ LEAD_PER_OPTIMISM = 2.0
 SQUARE_DECAY = 0.997
 # The decay of the mean violation, which tells a lasting violation from noise and oscillation.
 MEAN_DECAY = 0.98
-# Those two move the center by only the root of this share of a full step.
+# Steps shrink with the ratio of that mean to the typical size, which is raised by this floor. On a
+# simplex they shrink with its square, since noisy weights cost accuracy and no limit is at stake.
 NOISE_FLOOR = 0.05
 # The estimate of a multiplier's size forgets its peak at this rate, so an overshoot is not kept.
 SIZE_DECAY = 0.97
@@ -71,14 +72,17 @@ def auto_step(
     square = square.lerp(squared, (1 - SQUARE_DECAY) / (1 - SQUARE_DECAY**calls))
     spread = square.sqrt().clamp_min(tiny)
     largest = largest.maximum(spread)
+    mean = mean.lerp(e, (1 - MEAN_DECAY) / (1 - MEAN_DECAY**calls))
     if on_simplex:
-        scale, violation, lead = center.mean(), e, e
+        lasting = (center * mean.square()).sum() / center.sum()  # among the groups that have weight
+        noise = (square - mean.square().mean()).clamp_min(tiny**2)
+        violation = e * ((lasting / (lasting + noise)).sqrt() + NOISE_FLOOR).clamp_max(1).square()
+        scale, lead = center.mean(), violation
     else:
         magnitude = center.abs()
         decayed = torch.where(magnitude > 0, size.lerp(magnitude, 1 - SIZE_DECAY), size)
         size = decayed.maximum(magnitude)
         scale = size.maximum(LEAST_TERM / largest).minimum(LARGEST_TERM / spread)
-        mean = mean.lerp(e, (1 - MEAN_DECAY) / (1 - MEAN_DECAY**calls))
         violation = e * (mean.abs() / spread + NOISE_FLOOR).clamp_max(1).sqrt()
         if interval is not None:
             violation = violation * interval.clamp_max(MOST_CATCH_UP)

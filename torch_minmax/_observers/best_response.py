@@ -21,6 +21,9 @@ PARTS = 4
 RETREAT = 0.2
 # The calls of a random loss whose mean makes one check.
 CALLS_PER_CHECK = 16
+# A step of Adam changes a layer's output in proportion to its number of inputs. `lr` is meant for
+# layers with up to this many, and a wider network gets a smaller rate.
+REFERENCE_INPUTS = 64
 
 
 @contextmanager
@@ -63,6 +66,12 @@ def _scalar(value: object, name: str) -> Tensor:
     return value
 
 
+def _rate_for(params: list[Tensor], lr: float) -> float:
+    inputs = [param.shape[1:].numel() for param in params if param.dim() > 1]
+    is_network = len(inputs) > 1
+    return lr * REFERENCE_INPUTS / max(REFERENCE_INPUTS, *inputs) if is_network else lr
+
+
 def least_loss(
     loss: Callable[[], Tensor],
     held_out: Callable[[], Tensor | float] | None,
@@ -83,7 +92,7 @@ def least_loss(
         return sum(values) / len(values)
 
     least, best = check(), [wide_copy(param) for param in params]
-    optimizer, done = _Adam(params, best), 0
+    optimizer, done, lr = _Adam(params, best), 0, _rate_for(params, lr)
     for part in range(1, PARTS + 1):
         if (end := steps * part // PARTS) == done:
             continue

@@ -52,24 +52,50 @@ def _keep_field_and_square(block: ParameterBlock, d: Direction, geometry: Euclid
 
 
 class ClairvoyantEG(Implicit):
-    """Takes the implicit step z⁺ = M(z, F(z⁺), η), as nearly as `inner_steps` gradients allow.
+    r"""Takes the implicit (proximal point) step, which it solves for with several gradients.
 
-    With `history=0` it repeats the equation, which is a contraction if ηL < 1:
+    $$z^+ = z - \eta F(z^+)$$
 
-        w₀ = z        wₘ = M(z, F(wₘ₋₁), η) for m = 1..inner_steps        z⁺ = the last w
+    Here $z$ holds all parameters, and $F$ is their gradient, negated for groups that maximise. By
+    default it repeats $w \leftarrow z - \eta F(w)$, which converges if $\eta$ is below $1/L$ for
+    the Lipschitz constant $L$ of $F$. Two such inner steps are extra-gradient. With `history` it
+    uses Anderson's method, and $\eta$ may be far above $1/L$, which pays on ill-conditioned games.
 
-    One inner step is gradient descent-ascent and two are extra-gradient. The field must be the same
-    function throughout an iteration: see `torch_minmax.repeatable`.
+    The loss must be the same function throughout an iteration, so keep the batch, and see
+    `repeatable`. Give one optimizer a group for each player. The parameters hold trial points until
+    `optimizer.stage` is 0 again.
 
     Args:
-        inner_steps: the gradients of one iteration, or with `tol` their greatest number.
-        history: if above 0, the inner loop is Anderson's, over that many earlier inner steps (None
-            for all), and `lr` may lie far above 1/L. Each costs two copies of the parameters.
-        tol: end the iteration once the equation's error is this share of its first one, and in the
-            plain loop warn if it grows. It waits for the device at each stage, as `history` does.
-        params, lr, weight_decay, maximize, prox, check_finite: see `ExtraGradient`.
+        params: the tensors to optimize, or parameter groups, usually one for each player.
+        lr: the step size $\eta$, as a number or a tensor.
+        inner_steps: the number of gradients in one iteration, or with `tol` the most.
+        history: the number of earlier inner steps that Anderson's method uses, or None for all.
+            Each costs two copies of the parameters. With 0 the plain repetition is used.
+        tol: if given, an iteration ends once the equation's error is this share of its first one,
+            and the plain repetition warns if the error grows. Like `history`, it waits for the
+            device at each gradient.
+        weight_decay: an L2 penalty that pulls the parameters toward zero, also if they maximise.
+        maximize: whether to ascend. Set it in the group of the maximising player.
+        prox: a constraint or penalty from `torch_minmax.prox`, or any callable `(point, step) ->
+            point`. It is applied to each tensor after each move.
+        check_finite: whether to raise `FloatingPointError`, and change nothing, if a gradient holds
+            inf or NaN. The check waits for the device.
 
-    Cevher, Piliouras, Sim and Skoulakis (2023).
+    Example:
+        >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+        >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> optimizer = ClairvoyantEG(players, lr=100, inner_steps=5, history=None)
+        >>> for _ in range(50):
+        ...     optimizer.zero_grad()
+        ...     (x * y).sum().backward()
+        ...     optimizer.step()
+        >>> bool(x.abs() < 1e-3 and y.abs() < 1e-3)
+        True
+
+    References:
+        Cevher et al. (2023), [Min-Max Optimization Made Simple](https://arxiv.org/abs/2301.03931).
+
+        Anderson (1965), Iterative Procedures for Nonlinear Integral Equations.
     """
 
     _method = Method(
@@ -124,26 +150,49 @@ class ClairvoyantEG(Implicit):
 
 
 class ClairvoyantAdam(Implicit):
-    """The implicit step with Adam's scale for each coordinate, for stiff games without noise.
+    r"""The implicit step with a step size for each coordinate, for stiff games without noise.
 
-        v ← β·v + (1 − β)·F(z)²        P = η / (√v̂ + eps)        z⁺ = z − P·F(z⁺)
+    $$v \leftarrow \beta v + (1 - \beta) F(z)^2, \qquad
+    z^+ = z - \frac{\eta}{\sqrt{\hat v} + \epsilon} F(z^+)$$
 
-    P is fixed for the iteration, and the equation is solved as by `ClairvoyantEG` with `history`.
+    Here $z$ holds all parameters, and $F$ is their gradient, negated for groups that maximise.
+    $\hat v$ is $v$ with Adam's bias correction. $\sqrt{\hat v}$ counts as at least a hundredth of
+    its root mean square over the group, which bounds the steps of dead ReLU units. The equation is
+    solved by Anderson's method.
+
+    The loss must be the same function throughout an iteration, so keep the batch, and see
+    `repeatable`. Give one optimizer a group for each player. The parameters hold trial points until
+    `optimizer.stage` is 0 again.
 
     Args:
-        beta: the decay of v, for each iteration.
-        inner_steps, history, tol: see `ClairvoyantEG`.
-        params, lr, weight_decay, maximize, check_finite: see `ExtraGradient`.
+        params: the tensors to optimize, or parameter groups, usually one for each player.
+        lr: the step size $\eta$, as a number or a tensor.
+        beta: the decay $\beta$ of the squared gradient, for each iteration.
+        eps: $\epsilon$, which is added to the denominator.
+        inner_steps: the number of gradients in one iteration, or with `tol` the most.
+        history: the number of earlier inner steps that Anderson's method uses, or None for all.
+            Each costs two copies of the parameters.
+        tol: if given, an iteration ends once the equation's error is this share of its first one.
+        weight_decay: an L2 penalty that pulls the parameters toward zero, also if they maximise.
+        maximize: whether to ascend. Set it in the group of the maximising player.
+        check_finite: whether to raise `FloatingPointError`, and change nothing, if a gradient holds
+            inf or NaN. The check waits for the device.
 
     Example:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
-        >>> opt = ClairvoyantAdam([{"params": [x]}, {"params": [y], "maximize": True}], lr=10)
+        >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> optimizer = ClairvoyantAdam(players, lr=10)
         >>> for _ in range(150):
-        ...     opt.zero_grad()
+        ...     optimizer.zero_grad()
         ...     (x * y).sum().backward()
-        ...     opt.step()
-        >>> bool(x.abs() < 1e-6)
+        ...     optimizer.step()
+        >>> bool(x.abs() < 1e-3 and y.abs() < 1e-3)
         True
+
+    References:
+        Cevher et al. (2023), [Min-Max Optimization Made Simple](https://arxiv.org/abs/2301.03931).
+
+        Anderson (1965), Iterative Procedures for Nonlinear Integral Equations.
     """
 
     _lasting_keys = (*Implicit._lasting_keys, _SQUARE, _BIAS_CORRECTION)

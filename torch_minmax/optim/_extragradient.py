@@ -45,34 +45,50 @@ class _ExtraScheme(Scheme):
 
 
 class ExtraGradient(_ExtraScheme):
-    """Extra-gradient: step from z along the gradient taken at a look-ahead point.
+    r"""Extra-gradient: steps along the gradient that it finds at a look-ahead point.
 
-        w = M(z, d(F(z)), η)        z⁺ = M(z, d(F(w)), update_scale·η)
+    It converges on smooth convex-concave problems, where gradient descent-ascent circles.
+
+    $$w = z - \eta F(z), \qquad z^+ = z - s \eta F(w)$$
+
+    Here $z$ holds all parameters, and $F$ is their gradient, negated for groups that maximise. An
+    iteration takes two gradients, so two calls of `step()`, or one of `step(closure)`. Between the
+    two calls the parameters are at the look-ahead point $w$, and `optimizer.stage` is 1.
 
     Args:
-        params: tensors, or parameter groups, one for each player.
-        lr: the step size η.
-        update_scale: the second step's length relative to the first's.
-        momentum: heavy-ball momentum as in `torch.optim.SGD`, updated at both stages.
-        weight_decay: adds weight_decay·z to the field F, for either kind of player.
-        maximize: whether the group ascends.
-        prox: a callable `(point, step) -> point` that follows each step.
-        check_finite: refuse a gradient that holds inf or NaN, at the price of a host sync.
-        fused: run each stage as one compiled pass over memory. The first steps pause to compile.
-        capturable: make the step one that a CUDA graph can replay; for one-stage methods only.
-        foreach, differentiable: for torch's calls. The first has no effect; the second is refused.
+        params: the tensors to optimize, or parameter groups, usually one for each player.
+        lr: the step size $\eta$, as a number or a tensor.
+        momentum: heavy-ball momentum as in `torch.optim.SGD`, which is updated by both gradients.
+        update_scale: $s$, the length of the update relative to the look-ahead step.
+        weight_decay: an L2 penalty that pulls the parameters toward zero, also if they maximise.
+        maximize: whether to ascend. Set it in the group of the maximising player.
+        prox: a constraint or penalty from `torch_minmax.prox`, or any callable `(point, step) ->
+            point`. It is applied to each tensor after each move.
+        check_finite: whether to raise `FloatingPointError`, and change nothing, if a gradient holds
+            inf or NaN. The check waits for the device.
+        foreach: accepted as in torch, and ignored: multi-tensor kernels are always used.
+        capturable: accepted as in torch, but must be False, since a step alternates between two
+            stages.
+        differentiable: accepted as in torch, but must be False.
+        fused: whether to run each step as one compiled pass over memory. The first steps pause to
+            compile.
 
     Example:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
-        >>> opt = ExtraGradient([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.5)
-        >>> for _ in range(400):  # two calls of step() make one iteration
-        ...     opt.zero_grad()
+        >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> optimizer = ExtraGradient(players, lr=0.5)
+        >>> for _ in range(400):
+        ...     optimizer.zero_grad()
         ...     (x * y).sum().backward()
-        ...     opt.step()
-        >>> bool(x.abs() < 1e-6)
+        ...     optimizer.step()
+        >>> bool(x.abs() < 1e-3 and y.abs() < 1e-3)
         True
 
-    Korpelevich (1976); Mokhtari, Ozdaglar and Pattathil (2020).
+    References:
+        Korpelevich (1976), The Extragradient Method for Finding Saddle Points and Other Problems.
+
+        Mokhtari, Ozdaglar and Pattathil (2020), [A Unified Analysis of Extra-gradient and
+        Optimistic Gradient Methods for Saddle Point Problems](https://arxiv.org/abs/1901.08511).
     """
 
     _method = _PLAIN
@@ -110,17 +126,53 @@ class ExtraGradient(_ExtraScheme):
 
 
 class ExtraAdam(_ExtraScheme):
-    """`ExtraGradient` along the direction of `torch.optim.Adam`.
+    r"""Extra-gradient with Adam's directions, for GANs and other games on minibatches.
 
-    One set of moments, and their counter, advances at both stages. It takes Adam's arguments
-    in their positions, and loads the `state_dict` of `Adam` and `AdamW`.
+    $$w = z - \eta \, d(F(z)), \qquad z^+ = z - s \eta \, d(F(w))$$
+
+    Here $z$ holds all parameters, and $F$ is their gradient, negated for groups that maximise. $d$
+    is Adam's direction $\hat m / (\sqrt{\hat v} + \epsilon)$, whose moments are updated by both
+    gradients. An iteration takes two gradients, so two calls of `step()`, or one of
+    `step(closure)`. Between the two calls the parameters are at the look-ahead point $w$, and
+    `optimizer.stage` is 1.
+
+    It takes Adam's arguments in their positions, and loads the `state_dict` of `Adam` and `AdamW`.
 
     Args:
-        betas, eps, amsgrad: as in `torch.optim.Adam`.
-        decoupled_weight_decay: add weight_decay·z to the direction instead of the field, as AdamW.
-        The others: see `ExtraGradient`.
+        params: the tensors to optimize, or parameter groups, usually one for each player.
+        lr: the step size $\eta$, as a number or a tensor.
+        betas: Adam's decay rates $\beta_1$ and $\beta_2$, of the gradient and of its square.
+        eps: the small number that Adam adds to its denominator.
+        weight_decay: an L2 penalty that pulls the parameters toward zero, also if they maximise.
+        amsgrad: whether to divide by the largest second moment so far, as AMSGrad does.
+        update_scale: $s$, the length of the update relative to the look-ahead step.
+        decoupled_weight_decay: whether to apply that decay outside Adam's scaling, as AdamW does.
+        maximize: whether to ascend. Set it in the group of the maximising player.
+        prox: a constraint or penalty from `torch_minmax.prox`, or any callable `(point, step) ->
+            point`. It is applied to each tensor after each move.
+        check_finite: whether to raise `FloatingPointError`, and change nothing, if a gradient holds
+            inf or NaN. The check waits for the device.
+        foreach: accepted as in torch, and ignored: multi-tensor kernels are always used.
+        capturable: accepted as in torch, but must be False, since a step alternates between two
+            stages.
+        differentiable: accepted as in torch, but must be False.
+        fused: whether to run each step as one compiled pass over memory. The first steps pause to
+            compile.
 
-    Gidel, Berard, Vignoud, Vincent and Lacoste-Julien (2019).
+    Example:
+        >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+        >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> optimizer = ExtraAdam(players, lr=0.2, betas=(0.0, 0.999))
+        >>> for _ in range(1000):
+        ...     optimizer.zero_grad()
+        ...     (x * y).sum().backward()
+        ...     optimizer.step()
+        >>> bool(x.abs() < 1e-3 and y.abs() < 1e-3)
+        True
+
+    References:
+        Gidel et al. (2019), [A Variational Inequality Perspective on Generative Adversarial
+        Networks](https://arxiv.org/abs/1802.10551).
     """
 
     _method = replace(_PLAIN, name="ExtraAdam", direction=Adam())

@@ -17,23 +17,43 @@ from ._optimistic import add_optimistic_step
 
 
 class OGAProx(Scheme):
-    """Solves min_x max_y Φ(x, y) − g(y), where Φ need not be smooth in x.
+    r"""Optimistic gradient ascent in y with a proximal step in x, for objectives with kinks in x.
 
-        y⁺ = prox(y + σ[(1 + θ)·q − θ·q_prev], σ)        x⁺ = coupling_prox(xs, ys⁺, τ)
+    It solves $\min_x \max_y \Phi(x, y) - g(y)$, and needs only the gradient $q = \nabla_y \Phi$:
 
-    The maximising groups are y and their `lr` is σ; only they need a gradient, q = ∇_y Φ. The other
-    groups are x and share one `lr`, τ. `stepsizes.ogaprox` gives safe values for each regime.
+    $$y^+ = \operatorname{prox}_{\sigma g}(y + \sigma [(1 + \theta) q - \theta q_\text{prev}]),
+    \qquad x^+ = \operatorname{prox}_{\tau \Phi(\cdot, y^+)}(x)$$
 
     Args:
-        coupling_prox: `(xs, ys, tau) -> new xs` on lists of tensors: the minimiser over u of
-            Φ(u, ys) + ‖u − xs‖²/(2τ). See `prox.linearized` and `prox.inexact`.
-        theta: the constant θ: 1 for the O(1/K) regime, less for the linear rate.
-        strong_concavity: the modulus ν of g. If positive, after each step θ ← 1/√(1 + νσ),
-            τ ← τ/θ and σ ← θσ, with the least σ of the y groups. `lr` is left as it is.
-        prox: the proximal operator of g. Constraints on x belong in `coupling_prox`.
-        params, lr, check_finite: see `ExtraGradient`.
+        params: parameter groups. Those with `maximize=True` are y, and the others are x.
+        lr: $\sigma$ in the groups of y, and $\tau$ in those of x, which must share it.
+            `stepsizes.ogaprox` gives safe values.
+        coupling_prox: `(xs, ys, tau) -> new xs` on lists of tensors: the $u$ that minimises
+            $\Phi(u, y) + \|u - x\|^2 / 2\tau$. `prox.linearized` and `prox.inexact` build one.
+        theta: $\theta$, which is 1 unless the problem is strongly convex-concave.
+        strong_concavity: the modulus $\nu$ of strong convexity of $g$. If it is positive, each step
+            sets $\theta = 1 / \sqrt{1 + \nu \sigma}$ with the least $\sigma$, then divides $\tau$
+            and multiplies $\sigma$ by $\theta$. That factor is stored apart from `lr`.
+        prox: the proximal operator of $g$. Constraints on x belong in `coupling_prox`.
+        check_finite: whether to raise `FloatingPointError`, and change nothing, if a gradient holds
+            inf or NaN. The check waits for the device.
 
-    Boţ, Csetnek and Sedlmayer (2023).
+    Example:
+        >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+        >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> def coupling_prox(xs, ys, tau):  # of Φ(x, y) = xy
+        ...     return [xs[0] - tau * ys[0]]
+        >>> optimizer = OGAProx(players, lr=0.5, coupling_prox=coupling_prox)
+        >>> for _ in range(200):
+        ...     optimizer.zero_grad()
+        ...     (x * y).sum().backward()
+        ...     optimizer.step()
+        >>> bool(x.abs() < 1e-3)
+        True
+
+    References:
+        Boţ, Csetnek and Sedlmayer (2023), [An Accelerated Minimax Algorithm for Convex-Concave
+        Saddle Point Problems with Nonsmooth Coupling Function](https://arxiv.org/abs/2104.06206).
     """
 
     _method = Method(

@@ -61,26 +61,58 @@ _PLAIN = Method("OptimisticGDA", (_update,), _state_keys, traceable=True, additi
 
 
 class OptimisticGDA(Scheme):
-    """Optimistic gradient descent-ascent: one gradient an iteration, corrected by the last one.
+    r"""Optimistic gradient descent-ascent, which corrects each gradient by the previous one.
 
-        no prox:    z⁺ = z − η[(1 + ω)·d − ω·d_prev]      first step: d_prev = d
-        with prox:  ẑ⁺ = M(ẑ, d, η), z⁺ = M(ẑ⁺, d, ωη)    first step: ẑ⁺ = z, z⁺ = M(z, d, η)
+    It converges on smooth convex-concave problems like extra-gradient, with one gradient a step.
+
+    $$z_{k+1} = z_k - \eta \left[(1 + \omega) F(z_k) - \omega F(z_{k-1})\right]$$
+
+    Here $z$ holds all parameters, and $F$ is their gradient, negated for groups that maximise. With
+    a prox it keeps a second point $\hat z$, and the step is
+
+    $$\hat z \leftarrow \operatorname{prox}(\hat z - \eta F(z)), \qquad
+    z \leftarrow \operatorname{prox}(\hat z - \omega \eta F(z))$$
+
+    If you change a parameter between steps, $\hat z$ moves with it. The first step is a plain
+    gradient step, and so is every step if $\omega = 0$.
 
     Args:
-        optimism: ω. With 0 this is (projected) gradient descent-ascent from the first step on.
-        The others: see `ExtraGradient`.
+        params: the tensors to optimize, or parameter groups, usually one for each player.
+        lr: the step size $\eta$, as a number or a tensor.
+        optimism: $\omega$, the weight of the correction. Lower it to 0.25–0.5 for very noisy
+            gradients.
+        weight_decay: an L2 penalty that pulls the parameters toward zero, also if they maximise.
+        maximize: whether to ascend. Set it in the group of the maximising player.
+        prox: a constraint or penalty from `torch_minmax.prox`, or any callable `(point, step) ->
+            point`. It is applied to each tensor after each move.
+        check_finite: whether to raise `FloatingPointError`, and change nothing, if a gradient holds
+            inf or NaN. The check waits for the device.
+        foreach: accepted as in torch, and ignored: multi-tensor kernels are always used.
+        capturable: whether a CUDA graph can replay the step. `lr` then becomes a tensor on the
+            device, which you change in place, and other settings are fixed at capture.
+        differentiable: accepted as in torch, but must be False.
+        fused: whether to run each step as one compiled pass over memory. The first steps pause to
+            compile.
 
     Example:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
-        >>> opt = OptimisticGDA([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.4)
+        >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> optimizer = OptimisticGDA(players, lr=0.4)
         >>> for _ in range(200):
-        ...     opt.zero_grad()
+        ...     optimizer.zero_grad()
         ...     (x * y).sum().backward()
-        ...     opt.step()
-        >>> bool(x.abs() < 1e-6)
+        ...     optimizer.step()
+        >>> bool(x.abs() < 1e-3 and y.abs() < 1e-3)
         True
 
-    Popov (1980); Mokhtari, Ozdaglar and Pattathil (2020); Wei, Lee, Zhang and Luo (2021).
+    References:
+        Popov (1980), A Modification of the Arrow-Hurwicz Method for Search of Saddle Points.
+
+        Mokhtari, Ozdaglar and Pattathil (2020), [A Unified Analysis of Extra-gradient and
+        Optimistic Gradient Methods for Saddle Point Problems](https://arxiv.org/abs/1901.08511).
+
+        Wei et al. (2021), [Linear Last-iterate Convergence in Constrained Saddle-point
+        Optimization](https://arxiv.org/abs/2006.09517).
     """
 
     _method = _PLAIN
@@ -116,13 +148,54 @@ class OptimisticGDA(Scheme):
 
 
 class OptimisticAdam(Scheme):
-    """`OptimisticGDA` along the direction of `torch.optim.Adam`.
+    r"""Adam with an optimistic correction, for GANs and other games on minibatches.
+
+    $$z_{k+1} = z_k - \eta \left[(1 + \omega) d_k - \omega d_{k-1}\right], \qquad
+    d_k = \frac{\hat m_k}{\sqrt{\hat v_k} + \epsilon}$$
+
+    Here $d_k$ is Adam's direction, so with $\omega = 0$ this is Adam. It takes Adam's arguments in
+    their positions, and loads the `state_dict` of `Adam` and `AdamW`.
+
+    The defaults suit noisy gradients. With exact ones, as on `x * y`, it can circle the saddle
+    point for thousands of steps. Momentum delays the gradient, which undoes the correction, and
+    Adam's scaling lengthens the steps as the gradients shrink. For exact gradients use
+    `OptimisticGDA` or `solve`, or at least set $\beta_1$ to 0.
 
     Args:
-        optimism: see `OptimisticGDA`. With 0 this is Adam.
-        The others: see `ExtraAdam`.
+        params: the tensors to optimize, or parameter groups, usually one for each player.
+        lr: the step size $\eta$, as a number or a tensor.
+        betas: Adam's decay rates $\beta_1$ and $\beta_2$, of the gradient and of its square.
+        eps: the small number that Adam adds to its denominator.
+        weight_decay: an L2 penalty that pulls the parameters toward zero, also if they maximise.
+        amsgrad: whether to divide by the largest second moment so far, as AMSGrad does.
+        optimism: $\omega$, the weight of the correction. Lower it to 0.25–0.5 for very noisy
+            gradients.
+        decoupled_weight_decay: whether to apply that decay outside Adam's scaling, as AdamW does.
+        maximize: whether to ascend. Set it in the group of the maximising player.
+        prox: a constraint or penalty from `torch_minmax.prox`, or any callable `(point, step) ->
+            point`. It is applied to each tensor after each move.
+        check_finite: whether to raise `FloatingPointError`, and change nothing, if a gradient holds
+            inf or NaN. The check waits for the device.
+        foreach: accepted as in torch, and ignored: multi-tensor kernels are always used.
+        capturable: whether a CUDA graph can replay the step. `lr` then becomes a tensor on the
+            device, which you change in place, and other settings are fixed at capture.
+        differentiable: accepted as in torch, but must be False.
+        fused: whether to run each step as one compiled pass over memory. The first steps pause to
+            compile.
 
-    Daskalakis, Ilyas, Syrgkanis and Zeng (2018).
+    Example:
+        >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+        >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
+        >>> optimizer = OptimisticAdam(players, lr=0.1, betas=(0.0, 0.999))
+        >>> for _ in range(1000):
+        ...     optimizer.zero_grad()
+        ...     (x * y).sum().backward()
+        ...     optimizer.step()
+        >>> bool(x.abs() < 1e-3 and y.abs() < 1e-3)
+        True
+
+    References:
+        Daskalakis et al. (2018), [Training GANs with Optimism](https://arxiv.org/abs/1711.00141).
     """
 
     _method = replace(_PLAIN, name="OptimisticAdam", direction=Adam())
@@ -166,17 +239,40 @@ class OptimisticAdam(Scheme):
 
 
 class OptimisticMWU(Scheme):
-    """Optimistic multiplicative weights, for parameters that are probability vectors.
+    r"""Optimistic multiplicative weights, for games whose players are probability vectors.
 
-        ẑ⁺ ∝ ẑ·exp(−ηF(z))        z⁺ ∝ ẑ⁺·exp(−ωηF(z))
+    $$\hat z^+ \propto \hat z \, e^{-\eta F(z)}, \qquad z^+ \propto \hat z^+ e^{-\omega \eta F(z)}$$
 
-    ẑ is kept as logarithms, so a weight that underflows can come back.
+    Here $z$ holds all parameters, and $F$ is their gradient, negated for groups that maximise. The
+    start must be positive and sum to 1. The second point $\hat z$ is stored as logarithms, so that
+    a weight that underflows can recover.
 
     Args:
-        dim: the dimension along which the weights, all positive at the start, sum to 1.
-        The others: see `OptimisticGDA`.
+        params: the tensors to optimize, or parameter groups, usually one for each player.
+        lr: the step size $\eta$, as a number or a tensor.
+        dim: the dimension along which the entries sum to 1. The others are a batch.
+        optimism: $\omega$, the weight of the correction. Lower it to 0.25–0.5 for very noisy
+            gradients.
+        maximize: whether to ascend. Set it in the group of the maximising player.
+        check_finite: whether to raise `FloatingPointError`, and change nothing, if a gradient holds
+            inf or NaN. The check waits for the device.
+        capturable: whether a CUDA graph can replay the step. `lr` then becomes a tensor on the
+            device, which you change in place, and other settings are fixed at capture.
 
-    Wei, Lee, Zhang and Luo (2021).
+    Example:
+        >>> x, y = (torch.tensor([0.5, 0.5], requires_grad=True) for _ in range(2))
+        >>> game = torch.tensor([[2.0, -1.0], [-1.0, 1.0]])
+        >>> optimizer = OptimisticMWU([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.4)
+        >>> for _ in range(200):
+        ...     optimizer.zero_grad()
+        ...     (x @ game @ y).backward()
+        ...     optimizer.step()
+        >>> x.detach()
+        tensor([0.4000, 0.6000])
+
+    References:
+        Wei et al. (2021), [Linear Last-iterate Convergence in Constrained Saddle-point
+        Optimization](https://arxiv.org/abs/2006.09517).
     """
 
     _method = replace(

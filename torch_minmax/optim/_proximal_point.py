@@ -12,26 +12,28 @@ from . import _user_hooks
 
 
 class ProximalPoint(Scheme):
-    """Takes the exact implicit step, which converges for every step size on a monotone problem.
+    r"""Takes the exact implicit step, with a function of yours that solves its equation.
 
-        z⁺ = z − ηF(z⁺)
+    $$z^+ = z - \eta F(z^+)$$
 
-    It uses no gradient: the resolvent knows the field, with the signs of the players.
+    On a convex-concave problem it converges for every step size. It uses no `.grad`, since the
+    resolvent knows the gradient $F$ and the players' signs.
 
     Args:
-        params: tensors or parameter groups, which share one `lr`.
-        lr: the step size η.
+        params: the tensors to optimize, or parameter groups that share one `lr`.
+        lr: the step size $\eta$, as a number or a tensor.
         resolvent: `(zs, step) -> new zs` on the list of all parameters, in order.
-            See `prox.affine_resolvent`.
+            `prox.affine_resolvent` builds one.
 
     Example:
         >>> z = torch.ones(2)
-        >>> field = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])  # of min_x max_y xy
+        >>> field = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])  # of min over x, max over y of xy
         >>> ProximalPoint([z], lr=1.0, resolvent=prox.affine_resolvent(field)).step()
         >>> z
         tensor([0., 1.])
 
-    Martinet (1970); Rockafellar (1976).
+    References:
+        Rockafellar (1976), Monotone Operators and the Proximal Point Algorithm.
     """
 
     _method = Method("ProximalPoint", coupled=lambda group: True, attributes=("_resolvent",))

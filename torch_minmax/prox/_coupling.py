@@ -18,14 +18,26 @@ Objective = Callable[[list[Tensor], list[Tensor]], Tensor]
 
 
 def linearized(objective: Objective, prox: Prox | None = None) -> CouplingProx:
-    """One proximal gradient step, x⁺ = prox(x − τ∇ₓΦ(x, y⁺), τ).
+    r"""Build a `coupling_prox` for `OGAProx` that takes one proximal gradient step.
 
-    With it OGAProx is the accelerated primal-dual method (APD), and PDHG if Φ is bilinear. If ∇ₓΦ
-    is L_xx-Lipschitz in x, use a step τ′ with 1/τ′ = 1/τ + L_xx in place of OGAProx's safe τ.
+    $$x^+ = \operatorname{prox}(x - \tau \nabla_x \Phi(x, y^+), \tau)$$
+
+    With it `OGAProx` is the accelerated primal-dual method, and PDHG if $\Phi$ is bilinear. If
+    $\nabla_x \Phi$ has the Lipschitz constant $L_{xx}$ in x, replace the safe step $\tau$ by $1 /
+    (1/\tau + L_{xx})$.
 
     Args:
-        objective: Φ as `(xs, ys) -> scalar`, on two lists of tensors.
-        prox: the operator of the constraints or penalty on each tensor of x.
+        objective: $\Phi$ as `(xs, ys) -> scalar`, on two lists of tensors.
+        prox: the constraint or penalty on each tensor of x.
+
+    Example:
+        >>> step = prox.linearized(lambda xs, ys: xs[0] * ys[0])
+        >>> step([torch.tensor(1.0)], [torch.tensor(2.0)], 0.25)
+        [tensor(0.5000)]
+
+    References:
+        Hamedani and Aybat (2021), A Primal-Dual Algorithm with Line Search for General
+        Convex-Concave Saddle Point Problems.
     """
     _check(objective, prox)
     return partial(_linearized, objective, prox)
@@ -34,13 +46,27 @@ def linearized(objective: Objective, prox: Prox | None = None) -> CouplingProx:
 def inexact(
     objective: Objective, prox: Prox | None = None, *, tol: float = 1e-8, max_steps: int = 1000
 ) -> CouplingProx:
-    """Solve the coupling's prox by accelerated proximal gradient steps with backtracking.
+    r"""Build a `coupling_prox` for `OGAProx` that solves its subproblem iteratively.
+
+    $$x^+ = \arg\min_u \Phi(u, y^+) + \|u - x\|^2 / 2\tau$$
+
+    It takes accelerated proximal gradient steps with backtracking.
 
     Args:
-        objective: Φ as `(xs, ys) -> scalar`, convex and smooth in xs.
-        prox: the operator of the constraints, or of Φ's nonsmooth part, on each tensor of x.
-        tol: stop when the inner gradient mapping has shrunk by this factor, or to rounding error.
-        max_steps: stop here at the latest, with a warning.
+        objective: $\Phi$ as `(xs, ys) -> scalar`, which must be convex and smooth in xs.
+        prox: the constraint, or the nonsmooth part of $\Phi$, on each tensor of x.
+        tol: the factor by which the subproblem's projected gradient must shrink. It also stops at
+            rounding error.
+        max_steps: the most inner steps. Reaching it gives a warning.
+
+    Example:
+        >>> step = prox.inexact(lambda xs, ys: ys[0] * xs[0] ** 2 / 2)
+        >>> step([torch.tensor(1.0)], [torch.tensor(3.0)], 1.0)
+        [tensor(0.2500)]
+
+    References:
+        Beck and Teboulle (2009), A Fast Iterative Shrinkage-Thresholding Algorithm for Linear
+        Inverse Problems.
     """
     _check(objective, prox)
     checks.number("tol", tol, at_least=0)

@@ -9,10 +9,23 @@ from ._base import Operator, check_dim
 
 
 class EntropicSimplex(Operator):
-    """Selects multiplicative steps, z·exp(−ηd) normalised along `dim`, for probability vectors.
+    r"""Makes an optimizer take multiplicative steps, for probability vectors.
 
-    With it `ExtraGradient` is Mirror-Prox and `ClairvoyantEG` is clairvoyant multiplicative
-    weights. Called directly, it normalises positive weights, which is their projection in KL.
+    $$z^+ \propto z \, e^{-\eta d}$$
+
+    Here $d$ is the optimizer's direction. With it `ExtraGradient` is Mirror-Prox. The start must be
+    positive and sum to 1. It changes the steps and not the solution; for a smoothed game use
+    `Entropy`. Called directly, it normalises positive weights.
+
+    Args:
+        dim: the dimension along which the entries sum to 1. The others are a batch.
+
+    Example:
+        >>> prox.EntropicSimplex()(torch.tensor([1.0, 3.0]), 1.0)
+        tensor([0.2500, 0.7500])
+
+    References:
+        Nemirovski (2004), Prox-Method with Rate of Convergence O(1/t) for Variational Inequalities.
     """
 
     def __init__(self, dim: int = -1) -> None:

@@ -17,7 +17,20 @@ class _Penalty(Operator):
 
 
 class L1(_Penalty):
-    """weight·‖z‖₁, whose prox is soft thresholding."""
+    r"""The prox of the L1 penalty $w \|z\|_1$, which makes entries exactly zero.
+
+    $$z^+ = \operatorname{sign}(z) \max(|z| - w \cdot \text{step}, 0)$$
+
+    Args:
+        weight: the weight $w$ of the penalty.
+
+    Example:
+        >>> prox.L1(0.5)(torch.tensor([2.0, 0.25]), 1.0)
+        tensor([1.5000, 0.0000])
+
+    References:
+        Parikh and Boyd (2014), Proximal Algorithms.
+    """
 
     _elementwise = True
 
@@ -32,7 +45,24 @@ class L1(_Penalty):
 
 
 class GroupL1(_Penalty):
-    """weight times the sum of the Euclidean norms taken along `dim` (the group lasso)."""
+    r"""The prox of the group lasso, which makes whole slices exactly zero.
+
+    The penalty is $w$ times the sum of the slices' Euclidean norms. Each slice becomes
+
+    $$z^+ = \max(1 - w \cdot \text{step} / \|z\|_2, 0) \, z$$
+
+    Args:
+        weight: the weight $w$ of the penalty.
+        dim: the dimension along which each norm is taken.
+
+    Example:
+        >>> prox.GroupL1(2.5, dim=1)(torch.tensor([[3.0, 4.0], [1.0, 1.0]]), 1.0)
+        tensor([[1.5000, 2.0000],
+                [0.0000, 0.0000]])
+
+    References:
+        Parikh and Boyd (2014), Proximal Algorithms.
+    """
 
     def __init__(self, weight: float, dim: int) -> None:
         super().__init__(weight)
@@ -49,7 +79,21 @@ class GroupL1(_Penalty):
 
 
 class SquaredL2(_Penalty):
-    """(weight/2)·‖z‖², plus the set or penalty of the operator `within`."""
+    r"""The prox of the ridge penalty $w \|z\|^2 / 2$, alone or added to another set or penalty.
+
+    $$z^+ = \operatorname{within}(z / c, \, \text{step} / c), \qquad c = 1 + w \cdot \text{step}$$
+
+    Args:
+        weight: the weight $w$ of the penalty.
+        within: the prox of a further constraint or penalty.
+
+    Example:
+        >>> prox.SquaredL2(1.0, within=prox.NonNegative())(torch.tensor([4.0, -2.0]), 1.0)
+        tensor([2., 0.])
+
+    References:
+        Parikh and Boyd (2014), Proximal Algorithms.
+    """
 
     def __init__(self, weight: float, within: Prox | None = None) -> None:
         super().__init__(weight)

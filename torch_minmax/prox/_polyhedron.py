@@ -14,10 +14,25 @@ _INFEASIBLE = -1  # DAQP's exit flag
 
 
 class Polyhedron(Operator):
-    """Az ≤ b, for z flattened. It runs on the CPU in float64, and needs the extra `qp`.
+    r"""Projects onto several linear inequalities, for the flattened point.
 
-    DAQP is a dense active-set solver, so the result is exact to rounding. It suits up to a few
-    thousand variables and constraints.
+    $$A z \le b$$
+
+    It runs the active-set solver DAQP on the CPU in float64, and needs the extra `qp`. The result
+    is exact to rounding. It suits up to a few thousand variables and constraints.
+
+    Args:
+        A: the matrix, with a row for each inequality.
+        b: the right-hand sides.
+
+    Example:
+        >>> corner = prox.Polyhedron(torch.eye(2), torch.tensor([1.0, 2.0]))
+        >>> corner(torch.tensor([3.0, 3.0]), 1.0)
+        tensor([1., 2.])
+
+    References:
+        Arnström, Bemporad and Axehill (2022), A Dual Active-Set Solver for Embedded Quadratic
+        Programming.
     """
 
     A = b = checks.FixedOption()

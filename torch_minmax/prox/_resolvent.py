@@ -10,10 +10,20 @@ from ._base import Constant
 
 
 def affine_resolvent(matrix: Tensor, offset: Tensor | None = None) -> Resolvent:
-    """The resolvent of the field F(z) = matrix·z + offset: z⁺ = (I + η·matrix)⁻¹(z − η·offset).
+    r"""Build the `resolvent` of `ProximalPoint` for the field $F(z) = M z + c$.
 
-    z is all parameters, flattened and joined in order. For min_x max_y xᵀBy the matrix is
-    [[0, B], [−Bᵀ, 0]]. It is factorised once for each new step size.
+    $$z^+ = (I + \eta M)^{-1} (z - \eta c)$$
+
+    Here $z$ is all parameters, flattened and joined in order. The matrix is factorised once for
+    each new step size.
+
+    Args:
+        matrix: $M$. For $\min_x \max_y x^\top B y$ it is `[[0, B], [-B.T, 0]]`.
+        offset: $c$, which is zero by default.
+
+    Example:
+        >>> prox.affine_resolvent(torch.eye(2))([torch.ones(2)], 1.0)
+        [tensor([0.5000, 0.5000])]
     """
     return _AffineResolvent(matrix, offset)
 

@@ -31,7 +31,18 @@ def broadcast(*constants: Constant) -> tuple[Tensor, ...]:
 
 
 class Box(Operator):
-    """low ≤ z ≤ high. A bound is a number, a tensor that broadcasts to z, or infinite."""
+    r"""Clamps each entry between two bounds, as in a WGAN's weight clipping.
+
+    $$\text{low} \le z \le \text{high}$$
+
+    Args:
+        low: the lower bound: a number, `-inf`, or a tensor that broadcasts to the point.
+        high: the upper bound, in the same forms.
+
+    Example:
+        >>> prox.Box(-1, 1)(torch.tensor([-3.0, 0.5]), 1.0)
+        tensor([-1.0000,  0.5000])
+    """
 
     _numbers = ("_least", "_most")
     low = high = checks.FixedOption()
@@ -65,7 +76,14 @@ class Box(Operator):
 
 
 class NonNegative(Box):
-    """z ≥ 0, as for Lagrange multipliers."""
+    r"""Keeps each entry at or above zero, as for the multipliers of inequalities.
+
+    $$z^+ = \max(z, 0)$$
+
+    Example:
+        >>> prox.NonNegative()(torch.tensor([-3.0, 2.0]), 1.0)
+        tensor([0., 2.])
+    """
 
     def __init__(self) -> None:
         super().__init__(0.0, math.inf)
@@ -91,7 +109,19 @@ class SlicedBall(Ball):
 
 
 class L2Ball(SlicedBall):
-    """‖z‖₂ ≤ radius, over the whole tensor or for each slice along `dim`."""
+    r"""Projects onto a Euclidean ball, as for an adversary's perturbation.
+
+    $$\|z\|_2 \le r$$
+
+    Args:
+        radius: the radius $r$.
+        dim: if given, each slice along this dimension is bounded by itself. By default the whole
+            tensor is.
+
+    Example:
+        >>> prox.L2Ball(1.0)(torch.tensor([3.0, 4.0]), 1.0)
+        tensor([0.6000, 0.8000])
+    """
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         check_dim(self, self.dim, point)
@@ -102,10 +132,20 @@ class L2Ball(SlicedBall):
 
 
 class SpectralBall(Ball):
-    """The largest singular value is at most `radius`.
+    r"""Clips a matrix's singular values, which bounds a linear layer's Lipschitz constant.
 
-    The matrix has the tensor's first dimension as its rows, as in spectral normalisation. A vector
-    is one column. torch's SVD syncs with the host on CUDA.
+    $$\sigma_{\max}(Z) \le r$$
+
+    The rows are the tensor's first dimension, as in spectral normalisation, and a vector is one
+    column. It takes an SVD, which on CUDA waits for the device.
+
+    Args:
+        radius: the radius $r$.
+
+    Example:
+        >>> clipped = prox.SpectralBall(1.0)(torch.tensor([[3.0, 0.0], [0.0, 0.5]]), 1.0)
+        >>> torch.linalg.svdvals(clipped)
+        tensor([1.0000, 0.5000])
     """
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
@@ -145,12 +185,34 @@ def matching_normal(normal: Constant, point: Tensor) -> Tensor:
 
 
 class Halfspace(_Affine):
-    """⟨normal, z⟩ ≤ offset, for a normal of the shape of z."""
+    r"""Projects onto one linear inequality.
+
+    $$\langle a, z \rangle \le b$$
+
+    Args:
+        normal: the vector $a$, with the shape of the point.
+        offset: the number $b$.
+
+    Example:
+        >>> prox.Halfspace(torch.tensor([1.0, 0.0]), 1.0)(torch.tensor([3.0, 2.0]), 1.0)
+        tensor([1., 2.])
+    """
 
     _one_sided = True
 
 
 class Hyperplane(_Affine):
-    """⟨normal, z⟩ = offset, for a normal of the shape of z."""
+    r"""Projects onto one linear equation.
+
+    $$\langle a, z \rangle = b$$
+
+    Args:
+        normal: the vector $a$, with the shape of the point.
+        offset: the number $b$.
+
+    Example:
+        >>> prox.Hyperplane(torch.tensor([1.0, 0.0]), 1.0)(torch.tensor([0.0, 2.0]), 1.0)
+        tensor([1., 2.])
+    """
 
     _one_sided = False

@@ -22,7 +22,20 @@ def onto_simplex(point: Tensor, dim: int, total: float) -> Tensor:
 
 
 class Simplex(Operator):
-    """z ≥ 0 and z sums to 1 along `dim`; the other dimensions are a batch."""
+    r"""Projects onto the probability vectors, as for mixed strategies. It sorts the entries.
+
+    $$z \ge 0, \qquad \sum_i z_i = 1$$
+
+    Args:
+        dim: the dimension along which the entries sum to 1. The others are a batch.
+
+    Example:
+        >>> prox.Simplex()(torch.tensor([1.0, 0.5, -1.0]), 1.0)
+        tensor([0.7500, 0.2500, 0.0000])
+
+    References:
+        Duchi et al. (2008), Efficient Projections onto the L1-Ball for Learning in High Dimensions.
+    """
 
     def __init__(self, dim: int = -1) -> None:
         self.dim = checks.integer("dim", dim)
@@ -36,7 +49,22 @@ class Simplex(Operator):
 
 
 class L1Ball(SlicedBall):
-    """‖z‖₁ ≤ radius, over the whole tensor or for each slice along `dim`."""
+    r"""Projects onto a ball of the L1 norm, which makes the point sparse. It sorts the entries.
+
+    $$\|z\|_1 \le r$$
+
+    Args:
+        radius: the radius $r$.
+        dim: if given, each slice along this dimension is bounded by itself. By default the whole
+            tensor is.
+
+    Example:
+        >>> prox.L1Ball(1.0)(torch.tensor([2.0, 0.5]), 1.0)
+        tensor([1., 0.])
+
+    References:
+        Duchi et al. (2008), Efficient Projections onto the L1-Ball for Learning in High Dimensions.
+    """
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         check_dim(self, self.dim, point)
@@ -47,9 +75,23 @@ class L1Ball(SlicedBall):
 
 
 class BoxHyperplane(Operator):
-    """low ≤ z ≤ high and ⟨normal, z⟩ = offset, as in the dual of a support vector machine.
+    r"""Projects onto bounds and one linear equation together, exactly.
 
-    The normal has the shape of z. With `dim`, each slice along it has an equation of its own.
+    $$\text{low} \le z \le \text{high}, \qquad \langle a, z \rangle = b$$
+
+    This is the set of an SVM's dual, and of probabilities with a cap. An empty set is refused.
+
+    Args:
+        low: the lower bound: a number, `-inf`, or a tensor that broadcasts to the point.
+        high: the upper bound, in the same forms.
+        normal: the vector $a$. If the point has further leading dimensions, they are a batch.
+        offset: the number $b$.
+        dim: if given, each slice along this dimension has an equation of its own.
+
+    Example:
+        >>> capped = prox.BoxHyperplane(0, 0.5, torch.ones(3), 1.0)
+        >>> capped(torch.tensor([2.0, 0.0, 0.0]), 1.0)
+        tensor([0.5000, 0.2500, 0.2500])
     """
 
     low = high = normal = checks.FixedOption()

@@ -22,26 +22,40 @@ from ._state import ALWAYS_STORED, SolverState
 
 
 class AutoExtraGradient(StagedOptimizer):
-    """Extra-gradient with no step size, restarts and Anderson acceleration, for exact gradients.
+    r"""Extra-gradient that finds its own step sizes, for a loop of yours with exact gradients.
 
-    Each coordinate gets a step size of its own. `step(closure)` calls the closure as often as it
-    needs: mostly once or twice, and a few hundred times at most, when it measures the problem's
-    scales. It leaves the new point in the parameters and its gradient in `.grad`. The closure must
-    be the same smooth function at every call: no minibatches, no dropout. `torch_minmax.solve` adds
-    the loop, the stopping rules and a Newton phase.
+    $$w = z - P F(z), \qquad z^+ = z - P F(w)$$
+
+    Here $z$ holds all parameters, and $F$ is their gradient, negated for groups that maximise. The
+    diagonal matrix $P$ comes from backtracking and from measuring each coordinate's scale. Restarts
+    and Anderson acceleration speed it up. `solve` adds the loop, the stopping tests and a Newton
+    phase.
+
+    `step` needs a closure, which must compute the same smooth function at every call: no
+    minibatches and no dropout. A step mostly calls it once or twice, and up to a few hundred times
+    when it measures scales. It leaves the new point's gradient in `.grad`.
 
     Args:
-        history: the secant pairs to keep, each twice the parameters' size. 0 leaves restarted
-            extra-gradient.
-        params, maximize, prox: see `ExtraGradient`.
+        params: the tensors to optimize, or parameter groups, usually one for each player.
+        history: the number of secant pairs for Anderson acceleration, each twice the variables'
+            size. With 0 it is off.
+        maximize: whether to ascend. Set it in the group of the maximising player.
+        prox: a constraint or penalty from `torch_minmax.prox`, or any callable `(point, step) ->
+            point`. It is applied to each tensor after each move.
 
     Example:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
-        >>> opt = AutoExtraGradient([{"params": [x]}, {"params": [y], "maximize": True}])
+        >>> optimizer = AutoExtraGradient([{"params": [x]}, {"params": [y], "maximize": True}])
         >>> for _ in range(10):
-        ...     opt.step(lambda: (1000 * x * y).sum().backward())
+        ...     optimizer.step(lambda: (1000 * x * y).sum().backward())
         >>> bool(x.abs() < 1e-6)
         True
+
+    References:
+        Korpelevich (1976), The Extragradient Method for Finding Saddle Points and Other Problems.
+
+        Applegate et al. (2021), [Practical Large-Scale Linear Programming using Primal-Dual Hybrid
+        Gradient](https://arxiv.org/abs/2106.04756).
     """
 
     _method = Method("AutoExtraGradient", coupled=lambda group: True, shared_options=("history",))

@@ -37,17 +37,26 @@ class Stop(Exception):
 
 @dataclass(frozen=True)
 class SolveResult:
-    """The best point that `solve` saw.
+    """What `solve` returns: the best point that it saw, and whether that is a solution.
 
-    Attributes:
-        x, y: the players, of the same kind as `x0` and `y0`; tensors for arrays and numbers.
-        residual: the largest error among the optimality conditions, each relative to the terms that
-            make it up. It is at most 1, and does not depend on the start or on units.
-        evaluations: all calls of the objective.
+    Args:
+        x: the minimising player, in the form of `x0`. Arrays and numbers come back as tensors.
+        y: the maximising player, in the form of `y0`.
+        residual: the relative KKT error: the largest error among the optimality conditions, each
+            relative to the terms that make it up. It is at most 1.
+        evaluations: the number of calls of your function.
         converged: whether `residual` is at most `tol`.
-        reason: "converged", "max_evaluations", "time_limit", "stopped", "diverged", "stalled",
-            "non_finite", "noisy" or "precision"; in a callback, "running".
+        reason: why the run ended: "converged", "max_evaluations", "time_limit", "stopped",
+            "diverged", "stalled", "non_finite", "noisy" or "precision". A callback sees "running".
         message: the reason in words, with what to do about it.
+        gap: a bound on what all players together could gain by deviating, which in a matrix game is
+            the duality gap. It is None unless each player's set is a bounded one of ours, such as a
+            simplex, a box or a ball.
+
+    Example:
+        >>> result = solve(lambda x, y: (x - 1) ** 2 - y**2, 0.0, 1.0)
+        >>> result.reason, round(result.x.item(), 6)
+        ('converged', 1.0)
     """
 
     x: Any
@@ -62,7 +71,26 @@ class SolveResult:
 
 @dataclass(frozen=True)
 class VIResult:
-    """`SolveResult` for `solve_vi`, with `z` in place of `x` and `y`."""
+    """What `solve_vi` returns: the best point that it saw, and whether that is a solution.
+
+    Args:
+        z: the point, in the form of `z0`. Arrays and numbers come back as tensors.
+        residual: the relative KKT error: the largest error among the optimality conditions, each
+            relative to the terms that make it up. It is at most 1.
+        evaluations: the number of calls of your function.
+        converged: whether `residual` is at most `tol`.
+        reason: why the run ended: "converged", "max_evaluations", "time_limit", "stopped",
+            "diverged", "stalled", "non_finite", "noisy" or "precision". A callback sees "running".
+        message: the reason in words, with what to do about it.
+        gap: a bound on what all players together could gain by deviating, which in a matrix game is
+            the duality gap. It is None unless each player's set is a bounded one of ours, such as a
+            simplex, a box or a ball.
+
+    Example:
+        >>> result = solve_vi(lambda z: z - 2, 0.0, prox.Box(0, 1))
+        >>> result.converged, result.z.item(), result.gap
+        (True, 1.0, 0.0)
+    """
 
     z: Any
     residual: float

@@ -29,22 +29,30 @@ def solve(
     time_limit: float | None = None,
     callback: Callable[[SolveResult], Any] | None = None,
 ) -> SolveResult:
-    """Find min over x, max over y of a smooth convex-concave `objective(x, y)`, with no step size.
+    r"""Find the saddle point of a smooth convex-concave function, with no step size to choose.
+
+    $$\min_x \max_y f(x, y)$$
+
+    It returns a `SolveResult`. Check `converged` in the result. No gradient flows through it; for
+    that, or for many small problems, use `solve_batch`. A `KeyboardInterrupt` carries the best
+    result so far as its `.result`.
 
     Args:
-        objective: returns a scalar tensor, and the same one whenever it gets the same point.
-        x0, y0: the start: a tensor, a list of tensors or a module. They are copied, not changed.
-            NumPy arrays, lists of numbers and numbers become float64 tensors.
-        prox_x, prox_y: the players' constraints or penalties, applied to each of their tensors.
-        tol: the residual to reach: by default 1e-8 in float64, and 1e-5 in float32.
-        max_evaluations: the most calls of `objective`, with every probe and rejected trial.
-        history: see `AutoExtraGradient`.
-        progress: show a progress bar (needs the extra `logging`).
-        writer: a TensorBoard `SummaryWriter` for `solve/residual` against evaluations.
-        time_limit: in seconds. It is heeded between calls.
-        callback: is called now and then with the result so far, and ends the run by returning True.
-
-    A `KeyboardInterrupt` goes on up, with the best result so far as its `.result`.
+        objective: $f$, which returns a scalar tensor, and always the same one at the same point.
+        x0: the start of the minimising player: a tensor, a list of tensors or a module. It is
+            copied. NumPy arrays, numbers and lists of numbers become float64 tensors.
+        y0: the start of the maximising player, in the same forms.
+        prox_x: the constraint or penalty of x, which is applied to each of its tensors.
+        prox_y: the constraint or penalty of y.
+        tol: the relative KKT error to reach: by default 1e-8 in float64, and 1e-5 in float32.
+        max_evaluations: the most calls of your function, including probes and rejected trial
+            points.
+        history: the number of secant pairs for Anderson acceleration, each twice the variables'
+            size. With 0 it is off.
+        progress: whether to show a progress bar, which needs the extra `logging`.
+        writer: a TensorBoard `SummaryWriter`, which gets the chart `solve/residual`.
+        time_limit: the most seconds to run. It is checked between calls.
+        callback: gets the result so far every 20 to 100 calls, and ends the run by returning True.
 
     Example:
         >>> game = torch.tensor([[2.0, -1.0], [-1.0, 1.0]], dtype=torch.float64)
@@ -52,6 +60,10 @@ def solve(
         >>> result = solve(lambda x, y: x @ game @ y, start, start, prox.Simplex(), prox.Simplex())
         >>> result.converged, result.x
         (True, tensor([0.4000, 0.6000], dtype=torch.float64))
+
+    References:
+        Applegate et al. (2021), [Practical Large-Scale Linear Programming using Primal-Dual Hybrid
+        Gradient](https://arxiv.org/abs/2106.04756).
     """
     checks.function("objective", objective)
     checks.operator_or_none("prox_x", prox_x)
@@ -90,22 +102,39 @@ def solve_vi(
     time_limit: float | None = None,
     callback: Callable[[VIResult], Any] | None = None,
 ) -> VIResult:
-    """Find z = prox(z − F(z)) for a monotone field F: an equilibrium of any number of players.
+    r"""Find an equilibrium of any number of players, by solving a variational inequality.
 
-    In a game, each player's part of F is the gradient of its own cost in its own variables.
+    $$z = \operatorname{prox}(z - F(z))$$
+
+    In a game, each player's part of the field $F$ is the gradient of its own cost in its own
+    variables. $F$ must be smooth and monotone. It returns a `VIResult`. Check `converged` in the
+    result. No gradient flows through it. A `KeyboardInterrupt` carries the best result so far as
+    its `.result`.
 
     Args:
-        field: gets z, of the kind of `z0`, and returns F(z) in the same shapes, as tensors or
-            arrays. It needs no autograd, and may use it on copies of z.
+        field: gets z in the form of `z0`, and returns $F(z)$ in the same shapes, as tensors or
+            arrays. It needs no autograd, but may use it on copies of z.
         z0: the start: a tensor or a list of them. Arrays and numbers become float64 tensors.
-        prox: one operator for every tensor, or a list with one (or None) for each.
-        The others: see `solve`.
+        prox: one constraint or penalty for every tensor, or a list with one (or None) for each.
+        tol: the relative KKT error to reach: by default 1e-8 in float64, and 1e-5 in float32.
+        max_evaluations: the most calls of your function, including probes and rejected trial
+            points.
+        history: the number of secant pairs for Anderson acceleration, each twice the variables'
+            size. With 0 it is off.
+        progress: whether to show a progress bar, which needs the extra `logging`.
+        writer: a TensorBoard `SummaryWriter`, which gets the chart `solve/residual`.
+        time_limit: the most seconds to run. It is checked between calls.
+        callback: gets the result so far every 20 to 100 calls, and ends the run by returning True.
 
     Example:
         >>> def marginal_loss(q):  # of two firms, at the price 10 − q₁ − q₂ and costs of 1 and 4
         ...     return torch.tensor([1.0, 4.0]) - (10 - q.sum()) + q
         >>> solve_vi(marginal_loss, [0, 0], prox.NonNegative()).z.round(decimals=6)
         tensor([4., 1.], dtype=torch.float64)
+
+    References:
+        Applegate et al. (2021), [Practical Large-Scale Linear Programming using Primal-Dual Hybrid
+        Gradient](https://arxiv.org/abs/2106.04756).
     """
     checks.function("field", field)
     if isinstance(z0, nn.Module):

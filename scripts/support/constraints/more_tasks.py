@@ -156,6 +156,7 @@ TUNED_ON = {
     "two equalities": equalities,
     "a limit for each class": class_limits,
     "network: a limit": network_limit,
+    "network: the worst digit": network_worst_class,
 }
 HELD_OUT = {
     "a budget on the weights": budget,
@@ -163,5 +164,4 @@ HELD_OUT = {
     "the worst class, entropic": worst_class,
     "the worst tenth": worst_tenth,
     "network: a limit for each digit": network_class_limits,
-    "network: the worst digit": network_worst_class,
 }

@@ -1,0 +1,71 @@
+site_name: torch_minmax
+site_description: PyTorch optimizers for min-max problems and GANs
+strict: true
+use_directory_urls: false # so that the built site can be opened from a folder
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - tutorials/gan.md
+      - tutorials/constraints.md
+  - Guides:
+      - choosing.md
+      - concepts.md
+      - recipes.md
+      - convergence.md
+      - gan.md
+      - constraints.md
+      - solver.md
+      - layers.md
+      - implicit.md
+      - instruments.md
+  - Reference:
+      - reference/optimizers.md
+      - reference/training.md
+      - reference/solvers.md
+      - Constraints and penalties: reference/prox.md
+      - Metrics: reference/metrics.md
+      - Step sizes: reference/stepsizes.md
+  - Measurements:
+      - speed.md
+      - papers.md
+  - contributing.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+
+extra_css: [site.css]
+hooks: [scripts/support/site_hooks.py]
+watch: [README.md, torch_minmax]
+
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 2 }
+
+plugins:
+  - offline
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: { warn_missing_types: false }
+            docstring_section_style: list
+            filters: ["!^_", "!^extra_repr$"]
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
