@@ -24,7 +24,7 @@ from support.reporting import hardware, table
 
 TUNING_SEED, SEEDS = 0, (1, 2, 3)
 # The preconditioner of ClairvoyantAdam was designed on other seeds than these.
-DEEP_SEEDS = (201, 202, 203, 204, 205)
+DEEP_SEEDS = (301, 302, 303, 304, 305)
 # From a seed to the problem, the gradient calls, and each method's grid.
 PROBLEMS = {
     "bilinear, condition 10": (partial(Bilinear, 10), 400, FOR_BILINEAR),

@@ -98,7 +98,7 @@ def gradient_error(gradients: list[Tensor], data: list[Tensor], exact: Layer) ->
             for size in (1e-6, -1e-6)
         )
     found = sum((g * m).flatten(1).sum(1) for g, m in zip(gradients, moves, strict=True))
-    return (found * 2e-6 / (up - down) - 1).abs().median().item()
+    return (found * 2e-6 / (up - down) - 1).abs().nanmedian().item()  # 0/0 at a pure strategy
 
 
 def compare(name: str, ours: Layer, peer: Layer, data: list[Tensor], rounds: int) -> list[str]:
@@ -131,6 +131,11 @@ def main() -> None:
         return growth(flags.growth)
     print(f"{hardware()}, {torch.get_num_threads()} threads")
     rows = []
+    for count in 1000, 10_000:  # These come first, since a child inherits its parent's peak memory.
+        command = [sys.executable, __file__, f"--growth={count}"]
+        rows.append([count, *subprocess.check_output(command, text=True).split()])
+    print(table(["QPs, 10 × 5", "Seconds", "Peak memory, MB"], rows))
+    rows = []
     for count, size, limits in QPS:
         name, data = f"{count} QPs, {size} × {limits}", random_qps(count, size, limits)
         rows.append(compare(name, our_qp_layer, cvxpy_layer(size, limits), data, flags.rounds))
@@ -139,13 +144,6 @@ def main() -> None:
         rows.append(compare(name, our_game_layer, highs_loop, data, flags.rounds))
     times = ["Seconds, forward + backward", "The peer's", "Ratio", "Solutions differ by"]
     print(table(["Problems", *times, "Gradient error", "The peer's"], rows))
-    rows = []
-    for count in 1000, 10_000:
-        printed = subprocess.check_output(
-            [sys.executable, __file__, f"--growth={count}"], text=True
-        )
-        rows.append([count, *printed.split()])
-    print(table(["QPs, 10 × 5", "Seconds", "Peak memory, MB"], rows))
 
 
 if __name__ == "__main__":

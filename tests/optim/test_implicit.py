@@ -198,11 +198,11 @@ def test_a_coordinate_that_had_no_gradient_takes_a_bounded_step():
     """A dead ReLU unit has v = 0, and a probe can revive it."""
     z = torch.zeros(4, dtype=torch.float64)
     optimizer = tm.ClairvoyantAdam([z], 0.01, eps=0, inner_steps=2, history=0)
-    for gradient in [4.0, 0, 0, 0], [4.0, 1, 0, 0]:
+    for gradient in [4.0, 0, 0, 0], [4.0, 0.1, 50, 0]:
         z.grad = torch.tensor(gradient, dtype=z.dtype)
         optimizer.step()
     # The root mean square of the first gradient is 2, and a hundredth of that is the least scale.
-    assert z.tolist() == pytest.approx([-0.01, -0.01 / 0.02, 0, 0])
+    assert z.tolist() == pytest.approx([-0.01, -0.01 * 0.1 / 0.02, -0.01 / (1 - 0.99) ** 0.5, 0])
 
 
 @pytest.mark.parametrize("other", [torch.optim.SGD, tm.ClairvoyantAdam])

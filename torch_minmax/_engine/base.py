@@ -205,15 +205,11 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
             raise
 
     def _neutral(self) -> Neutral:
-        """Return a context without autocast and autograd, in which the parameters can be
-        written.
-        """
+        """Return a context without autocast and autograd, in which parameters can be written."""
         return Neutral(lambda: parameters_of(self))
 
     def _check_call(self) -> None:
-        """Raise if a step would be wrong here: under CUDA graph capture, or on rearranged
-        groups.
-        """
+        """Raise if a step would be wrong under CUDA graph capture, or on rearranged groups."""
         groups, name = self.param_groups, self._method.name
         if torch_calls.is_capturing() and (
             scaler.is_active(self) or not all(group.get("capturable") for group in groups)
@@ -226,9 +222,10 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         if self._observers:
             self._observers[:] = [each for each in self._observers if each.is_listening()]
         originals = self._workspace.original_groups
-        keeps_progress = len(self._method.rules) != 1
-        if groups is not originals.groups and keeps_progress and originals.are_split(groups):
-            refuse_copied_groups(name)
+        if groups is not originals.groups:
+            keeps_progress = len(self._method.rules) != 1
+            if keeps_progress and originals.are_split(groups):
+                refuse_copied_groups(name)
         if (self._observers or self._method.coupled(groups[0])) and originals.are_rearranged(
             groups
         ):

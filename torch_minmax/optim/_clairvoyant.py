@@ -1,6 +1,6 @@
 """The clairvoyant methods: the proximal point step, solved with gradients alone."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -157,8 +157,9 @@ class ClairvoyantAdam(Implicit):
 
     Here $z$ holds all parameters, and $F$ is their gradient, negated for groups that maximise.
     $\hat v$ is $v$ with Adam's bias correction. $\sqrt{\hat v}$ counts as at least a hundredth of
-    its root mean square over the group, which bounds the steps of dead ReLU units. The equation is
-    solved by Anderson's method.
+    its root mean square over the group, and no coordinate moves by more than $\eta / \sqrt{1 -
+    \beta}$. Both keep the weights of dead ReLU units from taking huge steps. The equation is solved
+    by Anderson's method.
 
     The loss must be the same function throughout an iteration, so keep the batch, and see
     `repeatable`. Give one optimizer a group for each player. The parameters hold trial points until
@@ -271,8 +272,17 @@ class ClairvoyantAdam(Implicit):
             part.clamp_min_(floor.nan_to_num(0.0, 0.0).to(part.dtype)).add_(active.group["eps"])
         return scales.reciprocal_().nan_to_num_(torch.nan, 0.0)
 
+    def _limit_move(self, flat: FlatParameters, point: Tensor, rates: Sequence[Scalar]) -> Tensor:
+        """Keep each coordinate within η/√(1 − β), which is the longest explicit step."""
+        parts = flat.by_group(point), flat.by_group(flat.buffer(ANCHOR))
+        for part, origin, active, rate in zip(*parts, flat.groups, rates, strict=True):
+            longest = rate / (1 - float(active.group["beta"])) ** 0.5
+            part.clamp_(origin - longest, origin + longest)
+        return point
+
     def _plain_stage(self, sweep: Sweep) -> None:
         self._store_field(sweep)
         flat = FlatParameters(sweep.groups)
         field = flat.buffer(FIELD)
-        flat.write(flat.buffer(ANCHOR).addcmul_(self._steps(flat, field), field, value=-1))
+        point = flat.buffer(ANCHOR).addcmul_(self._steps(flat, field), field, value=-1)
+        flat.write(self._limit_move(flat, point, [active.group["lr"] for active in flat.groups]))

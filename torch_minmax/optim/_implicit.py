@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar
 
@@ -54,6 +54,10 @@ class Implicit(Scheme):
     def _preconditioner(self, flat: FlatParameters, like: Tensor) -> Tensor:
         """Return P/η as a flat vector."""
         return torch.ones_like(like)
+
+    def _limit_move(self, flat: FlatParameters, point: Tensor, rates: Sequence[Scalar]) -> Tensor:
+        """Return `point`, which a method may pull back toward the iterate in place."""
+        return point
 
     def _steps(self, flat: FlatParameters, like: Tensor) -> Tensor:
         """Return P as a flat vector."""
@@ -174,7 +178,7 @@ class Implicit(Scheme):
         constrained = any(active.prox is not None for active in flat.groups)
         stage = AndersonStep(loop, flat.buffer(ANCHOR), prox if constrained else None)
         point, finished = stage.take(point, flat.buffer(FIELD), left, tol)
-        flat.write(point)
+        flat.write(self._limit_move(flat, point, entry["rates"]))
         entry.update(_stored(loop))
         return finished
 

@@ -12,8 +12,8 @@ from .problem import BatchProblem
 
 RUIZ_ROUNDS = 4
 # The most semismooth Newton steps for one linearised problem. Beyond them, raising μ is cheaper.
-NEWTON_STEPS = 8
-STEP_LENGTHS = (1.0, 0.4, 0.1)
+NEWTON_STEPS = 5
+STEP_LENGTHS = (0.3, 1.0)
 # The linearised problem is solved once its error is this share of μ·‖u‖,
 INNER_ERROR = 0.5
 # and the move is accepted if the model's error is this share of μ·‖u‖,
@@ -34,6 +34,13 @@ def _norm(rows: Tensor) -> Tensor:
 
 def _times(matrices: Tensor, rows: Tensor) -> Tensor:
     return (rows[:, None] @ matrices.mT)[:, 0]
+
+
+def _blocks(matrices: Tensor, problems: Tensor, kept: Tensor) -> Tensor:
+    """Return the rows and columns `kept` of these problems' matrices."""
+    size = matrices.shape[1]
+    rows = matrices.flatten(0, 1).index_select(0, (problems[:, None] * size + kept).flatten())
+    return rows.view(*kept.shape, size).gather(2, kept[:, None].expand(-1, kept.shape[1], -1))
 
 
 class Linearisation:
@@ -108,14 +115,16 @@ class Linearisation:
         steps = step * self.steps
         exact = ROUNDING_EPS * torch.finfo(z.dtype).eps * _norm(z / self.scale)
 
-        def trial(v: Tensor) -> Tensor:
-            """Return v, the point, the move and the equation's error, stacked."""
-            point = problem.prox(z + self.scale * v, steps)
-            move = (point - z) / self.scale
-            error = field + (v - move) / step + weight * move + _times(self.matrix, move)
-            return torch.stack([v, point, move, error])
+        def trials(*guesses: Tensor) -> tuple[Tensor, ...]:
+            """For each guess of v, return v, the point, the move and the equation's error."""
+            v = torch.stack(guesses)
+            points = torch.stack([problem.prox(z + self.scale * each, steps) for each in v])
+            moves = (points - z) / self.scale
+            products = (moves.transpose(0, 1) @ self.matrix.mT).transpose(0, 1)
+            errors = field + (v - moves) / step + weight * moves + products
+            return torch.stack([v, points, moves, errors], 1).unbind()
 
-        now = trial(step * normal)
+        (now,) = trials(step * normal)
         for count in range(NEWTON_STEPS + 1):
             v, point, move, error = now
             solved = _norm(error) <= (INNER_ERROR * weight * _norm(move)).maximum(exact)
@@ -131,11 +140,9 @@ class Linearisation:
             direction = torch.zeros_like(v)
             direction[rows] = self._direction(rows, most_free, diagonal, rest, weight, step, error)
             # Take the longest step that lowers the error, or else the shortest.
-            chosen = trial(v - STEP_LENGTHS[-1] * direction)
-            for length in reversed(STEP_LENGTHS[:-1]):
-                longer = trial(v - length * direction)
-                chosen = torch.where(_norm(longer[3]) < _norm(error), longer, chosen)
-            now = chosen
+            now, *longer = trials(*(v - length * direction for length in STEP_LENGTHS))
+            for each in longer:
+                now = torch.where(_norm(each[3]) < _norm(error), each, now)
         return point, (v - move) / step, solved
 
     def _direction(
@@ -154,10 +161,9 @@ class Linearisation:
         """
         diagonal, weight, step, error = (each[rows] for each in (diagonal, weight, step, error))
         free = (diagonal > 0).int().argsort(dim=1, descending=True, stable=True)[:, :most_free]
-        block = rows[:, None, None], free[:, :, None], free[:, None]
-        system, slopes = self.matrix[block], diagonal.gather(1, free)
+        system, slopes = _blocks(self.matrix, rows, free), diagonal.gather(1, free)
         system.diagonal(dim1=1, dim2=2).add_(weight - 1 / step)
-        coupling = None if rest is None else rest[block]
+        coupling = None if rest is None else _blocks(rest, rows, free)
         system = (
             system.mul_(slopes[:, None])
             if coupling is None

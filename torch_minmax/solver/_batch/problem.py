@@ -1,7 +1,7 @@
 """A batch of saddle problems as a field and a prox on a matrix with one row for each problem."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -15,8 +15,9 @@ from ...prox._derivatives import derivative_of
 from .._problem import Probes
 from .._prox_jacobian import products_by_autograd
 
-# The Jacobian's rows are computed together up to about this many entries of intermediate results.
-CHUNK_ENTRIES = 1 << 25
+# A vectorised backward pass copies the objective's matrices for each row of the Jacobians. That
+# pays only if all the Jacobians together have at most this many entries.
+MOST_VECTORISED_ENTRIES = 1 << 15
 
 
 class Player(NamedTuple):
@@ -99,8 +100,7 @@ class BatchProblem:
         with Neutral(grad=True):
             field = self.field(z := z.clone().requires_grad_(), create_graph=True)
             seeds = torch.eye(size, dtype=z.dtype, device=z.device)[:, None].expand(-1, count, -1)
-            chunks = seeds.split(max(1, CHUNK_ENTRIES // (count * size**2)))
-            return torch.cat([_products(field, z, chunk).transpose(0, 1) for chunk in chunks], 1)
+            return _products(field, z, seeds, count * size**2 <= MOST_VECTORISED_ENTRIES)
 
     def refuse_coupled_objective(self, z: Tensor) -> None:
         """Raise if one problem's value or gradient depends on another problem's variables.
@@ -114,8 +114,10 @@ class BatchProblem:
         with Neutral(grad=True):
             values = self._values(z := z.clone().requires_grad_())
             field = self._gradient(values, z, torch.ones_like(values), True)
-            pairs = [(field.detach(), self._gradient(values, z, weights[:, 0], False))]
-            pairs.append(tuple(_products(field, z, torch.stack([seed, weights * seed]))))
+            pairs: list[tuple[Tensor, ...]] = [
+                (field.detach(), self._gradient(values, z, weights[:, 0], False))
+            ]
+            pairs.append(_products(field, z, torch.stack([seed, weights * seed]), False).unbind(1))
         differences = [
             (weighted / weights - plain).abs() > self.eps**0.5 * plain.abs().amax(1, keepdim=True)
             for plain, weighted in pairs
@@ -261,15 +263,15 @@ def _refuse_by_kind(player: Player, prox: Any) -> None:
         raise ValueError(_COUPLES.format(label, remedy))
 
 
-def _products(field: Tensor, z: Tensor, seeds: Tensor) -> Tensor:
-    """Return the product of each seed with the Jacobian of `field`, which may be constant."""
+def _products(field: Tensor, z: Tensor, seeds: Tensor, vectorised: bool) -> Tensor:
+    """Return each seed's product with the Jacobian of `field`, stacked along dimension 1."""
 
     def product(seed: Tensor, batched: bool) -> Tensor:
         options = {"retain_graph": True, "allow_unused": True, "is_grads_batched": batched}
         found = torch.autograd.grad(field, z, seed, **options)[0] if field.requires_grad else None
         return torch.zeros_like(seed) if found is None else found
 
-    try:
-        return product(seeds, batched=True)
-    except RuntimeError:  # Some operator has no rule for `vmap`.
-        return torch.stack([product(seed, batched=False) for seed in seeds])
+    if vectorised:
+        with suppress(RuntimeError):  # Some operator may have no rule for `vmap`.
+            return product(seeds, batched=True).transpose(0, 1).contiguous()
+    return torch.stack([product(seed, batched=False) for seed in seeds], 1)
