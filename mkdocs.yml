@@ -1,7 +1,6 @@
 site_name: torch_minmax
 site_description: PyTorch optimizers for min-max problems and GANs
 strict: true
-use_directory_urls: false # so that the built site can be opened from a folder
 
 nav:
   - Home: index.md
@@ -53,7 +52,6 @@ markdown_extensions:
   - toc: { permalink: true, toc_depth: 2 }
 
 plugins:
-  - offline
   - search
   - mkdocstrings:
       handlers:

@@ -22,7 +22,7 @@ def test_the_docstring_explains_each_argument_and_has_an_example(name):
     arguments = "".join(re.findall(r"^(?:Args|Attributes):\n(.*?)\n\n", text, re.M | re.S))
     listed = re.findall(r"^    \*?(\w+): \S", arguments, re.M)
     assert listed == list(inspect.signature(PUBLIC[name]).parameters)
-    assert re.search(rf"^Example:\n    >>> .*\b({name}|solve\w*|ogaprox)\(", text, re.M | re.S)
+    assert re.search(rf"^Examples:\n    >>> .*\b({name}|solve\w*|ogaprox)\(", text, re.M | re.S)
 
 
 def test_the_reference_lists_every_public_name_once():

@@ -36,9 +36,7 @@ def exact_matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def in_double_on_cpu(value: object) -> Tensor:
-    """Convert to float64 on the CPU, in two steps, since a single copy from MPS would give
-    zeros.
-    """
+    """Convert to float64 on the CPU. A single copy from MPS would give zeros, so it takes two."""
     if isinstance(value, Tensor):
         return value.detach().cpu().double()
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")

@@ -49,7 +49,7 @@ class IterateAverage(Companion):
         power: $\gamma \ge 0$, in place of `decay`, for $w_k = 1 - (1 - 1/k)^{\gamma + 1}$. The
             average then spans about the last $1 / (\gamma + 1)$ of the run.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1, requires_grad=True)
         >>> optimizer = torch.optim.SGD([x], lr=1.0)
         >>> average = IterateAverage(optimizer)

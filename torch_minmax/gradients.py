@@ -25,7 +25,7 @@ def backward(*players: tuple[Tensor, Player], retain_graph: bool = False) -> Non
             tensors. Frozen parameters are skipped. Give a player that FSDP2 shards as its module.
         retain_graph: whether to keep the graph for another backward pass.
 
-    Example:
+    Examples:
         >>> x, y = torch.tensor(2.0, requires_grad=True), torch.tensor(3.0, requires_grad=True)
         >>> product = x * y
         >>> backward((product, x), (product**2, y))

@@ -104,7 +104,7 @@ class Lookahead:
         period: the number of iterations between two moves of the slow point.
         alpha: $\alpha$ in (0, 1]. With 1 nothing changes.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1, requires_grad=True)
         >>> optimizer = torch.optim.SGD([x], lr=1.0)
         >>> lookahead = Lookahead(optimizer, period=4, alpha=0.25)

@@ -33,7 +33,7 @@ def residual(optimizer: Optimizer, step: float = 1.0) -> float:
         optimizer: any optimizer, from this package or not.
         step: the step size $t$.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([3.0, 4.0], requires_grad=True)
         >>> optimizer = OptimisticGDA([x])
         >>> (x.square().sum() / 2).backward()
@@ -61,7 +61,7 @@ def duality_gap(matrix: Tensor, x: Tensor, y: Tensor) -> Tensor:
         x: the row player's probabilities.
         y: the column player's probabilities.
 
-    Example:
+    Examples:
         >>> pennies = torch.tensor([[1.0, -1.0], [-1.0, 1.0]])
         >>> metrics.duality_gap(pennies, torch.tensor([1.0, 0.0]), torch.tensor([0.5, 0.5]))
         tensor(1.)
@@ -111,7 +111,7 @@ def worst_case(
         held_out: returns the loss at a check, for instance on validation data. By default a check
             is the mean of 16 calls of `loss`.
 
-    Example:
+    Examples:
         >>> x, y = torch.tensor(0.2), torch.zeros((), requires_grad=True)
         >>> round(metrics.worst_case(lambda: y**2 / 2 - x * y, y), 4)  # the maximum is x²/2
         0.02

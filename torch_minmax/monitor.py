@@ -75,7 +75,7 @@ class ConvergenceMonitor(Companion):
         every: the number of iterations between two logs.
         name: a suffix for all charts, which tells several monitors on one writer apart.
 
-    Example:
+    Examples:
         >>> from unittest.mock import Mock
         >>> x, writer = torch.ones(1, requires_grad=True), Mock()  # in place of a SummaryWriter
         >>> optimizer = OptimisticGDA([x], lr=0.1)

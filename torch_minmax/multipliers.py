@@ -44,7 +44,7 @@ class Multipliers(WideModule):
             `Box` to cap or to mix them, and `Simplex()` or `EntropicSimplex()` for the worst
             group, whose violations are the groups' losses.
 
-    Example:
+    Examples:
         >>> x, multipliers = torch.zeros(1, requires_grad=True), Multipliers(1, lr="auto")
         >>> optimizer = torch.optim.SGD([x], lr=0.1)
         >>> for _ in range(1000):

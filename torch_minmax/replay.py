@@ -22,7 +22,7 @@ def repeatable(closure: Closure, *modules: nn.Module) -> Closure:
         closure: a function without arguments, as for `optimizer.step`.
         *modules: the modules whose buffers the closure changes.
 
-    Example:
+    Examples:
         >>> draw = repeatable(lambda: torch.rand(()))
         >>> bool(draw() == draw())
         True

@@ -41,7 +41,7 @@ def extra_gradient(lipschitz: float) -> float:
     Args:
         lipschitz: the Lipschitz constant $L$ of the gradients of all players together.
 
-    Example:
+    Examples:
         >>> stepsizes.extra_gradient(2.0)
         0.25
 
@@ -62,7 +62,7 @@ def optimistic_gda(lipschitz: float, *, constrained: bool = False) -> float:
         lipschitz: the Lipschitz constant $L$ of the gradients of all players together.
         constrained: whether any group has a prox.
 
-    Example:
+    Examples:
         >>> stepsizes.optimistic_gda(2.0, constrained=True)
         0.0625
 
@@ -85,7 +85,7 @@ def optimistic_mwu(lipschitz: float = 1.0) -> float:
     Args:
         lipschitz: $L$, which for a matrix game is the largest absolute payoff.
 
-    Example:
+    Examples:
         >>> stepsizes.optimistic_mwu(2.0)
         0.0625
 
@@ -106,7 +106,7 @@ def clairvoyant_eg(lipschitz: float) -> float:
     Args:
         lipschitz: the Lipschitz constant $L$ of the gradients of all players together.
 
-    Example:
+    Examples:
         >>> stepsizes.clairvoyant_eg(2.0)
         0.25
 
@@ -125,7 +125,7 @@ class OGAProxSteps(NamedTuple):
         theta: the argument `theta` of `OGAProx`.
         strong_concavity: the argument `strong_concavity` of `OGAProx`.
 
-    Example:
+    Examples:
         >>> stepsizes.ogaprox(2.0).sigma
         0.5
     """
@@ -152,7 +152,7 @@ def ogaprox(l_yx: float, l_yy: float = 0.0, *, mu: float = 0.0, nu: float = 0.0)
         mu: the modulus $\mu$ of strong convexity of $\Phi$ in x.
         nu: the modulus $\nu$ of strong convexity of $g$.
 
-    Example:
+    Examples:
         >>> stepsizes.ogaprox(1.0)
         OGAProxSteps(tau=0.99, sigma=1.0, theta=1.0, strong_concavity=0.0)
 
@@ -187,7 +187,7 @@ def estimate_lipschitz(closure: Closure, params: Player, *, iterations: int = 30
         params: the tensors of all players, or a module.
         iterations: the number of calls of the closure after the first.
 
-    Example:
+    Examples:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
         >>> round(stepsizes.estimate_lipschitz(lambda: (3 * x * y).sum().backward(), [x, y]), 2)
         3.0

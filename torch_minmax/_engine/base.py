@@ -236,9 +236,7 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
             )
 
     def _check_all_parameters(self) -> None:
-        """Refuse lazy and overlapping parameters, for a method that reads and writes all of
-        them.
-        """
+        """Refuse lazy and overlapping parameters, for a method that writes all of them."""
         params = parameters_of(self)
         refuse_lazy(self, params)
         for pair in self._workspace.shared_memory.pairs(params):

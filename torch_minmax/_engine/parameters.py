@@ -106,9 +106,7 @@ def refuse_lazy(optimizer: Optimizer, params: list[Tensor]) -> None:
 
 
 class SharedMemory:
-    """Finds parameters that overlap in memory. The search is repeated only if an address
-    changes.
-    """
+    """Finds parameters that overlap in memory. It searches again only if an address changes."""
 
     def __init__(self) -> None:
         self._addresses: list[int] = []

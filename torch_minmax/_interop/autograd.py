@@ -45,9 +45,7 @@ def drop_nans_of_rows(outputs: list[Tensor], position: int, rows: Tensor) -> Non
 
 
 def custom_nodes(loss: Tensor) -> list[Any]:
-    """Return the graph's `autograd.Function` nodes, which include checkpoints and compiled
-    parts.
-    """
+    """Return the graph's `autograd.Function` nodes, such as checkpoints and compiled parts."""
     custom = torch.autograd.function.BackwardCFunction
     return [node for node in nodes_below([loss.grad_fn]) if isinstance(node, custom)]
 

@@ -172,9 +172,7 @@ def _probes(part: Operands, saved: Scalar | None) -> Iterator[Operands]:
 def _agrees(
     kernel: Kernel, rule: Rule, direction: GradientDirection, prox: Prox | None, probe: Operands
 ) -> bool:
-    """Return True if the kernel and the uncompiled rule give the same result on copies of
-    `probe`.
-    """
+    """Return True if the kernel and the uncompiled rule agree on copies of `probe`."""
     twin = replace(probe, columns=[[column[0].clone()] for column in probe.columns])
     launch(kernel, prox, probe)
     block = ParameterBlock(twin, Scratch({}), dense=True)

@@ -28,9 +28,7 @@ class Layout(NamedTuple):
 
 
 def are_dense_alike(tensors: Sequence[Tensor]) -> bool:
-    """Return True if the tensors have no gaps in memory and all store their entries in one
-    order.
-    """
+    """Return True if the tensors have no gaps in memory, and share one order of entries."""
     if all(tensor.is_contiguous() for tensor in tensors):
         return True
     first, *others = (

@@ -151,9 +151,7 @@ def in_blocks(*columns: Sequence[Tensor]) -> BlockIterator:
 
 
 class Blocks:
-    """Does the same as `in_blocks`, but caches the cut until the tensors' shapes or dtypes
-    change.
-    """
+    """Cuts like `in_blocks`, and caches the cut until the tensors' shapes or dtypes change."""
 
     def __init__(self) -> None:
         self._key: object = None

@@ -26,9 +26,7 @@ class Mean:
 
 @dataclass(frozen=True)
 class Weights:
-    """The weighting of an average: exponential (`decay`), polynomial (`power`), or the
-    theorem's.
-    """
+    """An average's weighting: exponential (`decay`), polynomial (`power`), or the theorem's."""
 
     decay: float | None
     power: float | None

@@ -81,7 +81,7 @@ class ClairvoyantEG(Implicit):
         check_finite: whether to raise `FloatingPointError`, and change nothing, if a gradient holds
             inf or NaN. The check waits for the device.
 
-    Example:
+    Examples:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
         >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
         >>> optimizer = ClairvoyantEG(players, lr=100, inner_steps=5, history=None)
@@ -179,7 +179,7 @@ class ClairvoyantAdam(Implicit):
         check_finite: whether to raise `FloatingPointError`, and change nothing, if a gradient holds
             inf or NaN. The check waits for the device.
 
-    Example:
+    Examples:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
         >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
         >>> optimizer = ClairvoyantAdam(players, lr=10)

@@ -73,7 +73,7 @@ class ExtraGradient(_ExtraScheme):
         fused: whether to run each step as one compiled pass over memory. The first steps pause to
             compile.
 
-    Example:
+    Examples:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
         >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
         >>> optimizer = ExtraGradient(players, lr=0.5)
@@ -159,7 +159,7 @@ class ExtraAdam(_ExtraScheme):
         fused: whether to run each step as one compiled pass over memory. The first steps pause to
             compile.
 
-    Example:
+    Examples:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
         >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
         >>> optimizer = ExtraAdam(players, lr=0.2, betas=(0.0, 0.999))

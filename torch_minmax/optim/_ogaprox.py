@@ -38,7 +38,7 @@ class OGAProx(Scheme):
         check_finite: whether to raise `FloatingPointError`, and change nothing, if a gradient holds
             inf or NaN. The check waits for the device.
 
-    Example:
+    Examples:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
         >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
         >>> def coupling_prox(xs, ys, tau):  # of Φ(x, y) = xy

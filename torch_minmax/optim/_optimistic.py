@@ -94,7 +94,7 @@ class OptimisticGDA(Scheme):
         fused: whether to run each step as one compiled pass over memory. The first steps pause to
             compile.
 
-    Example:
+    Examples:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
         >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
         >>> optimizer = OptimisticGDA(players, lr=0.4)
@@ -183,7 +183,7 @@ class OptimisticAdam(Scheme):
         fused: whether to run each step as one compiled pass over memory. The first steps pause to
             compile.
 
-    Example:
+    Examples:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
         >>> players = [{"params": [x]}, {"params": [y], "maximize": True}]
         >>> optimizer = OptimisticAdam(players, lr=0.1, betas=(0.0, 0.999))
@@ -259,7 +259,7 @@ class OptimisticMWU(Scheme):
         capturable: whether a CUDA graph can replay the step. `lr` then becomes a tensor on the
             device, which you change in place, and other settings are fixed at capture.
 
-    Example:
+    Examples:
         >>> x, y = (torch.tensor([0.5, 0.5], requires_grad=True) for _ in range(2))
         >>> game = torch.tensor([[2.0, -1.0], [-1.0, 1.0]])
         >>> optimizer = OptimisticMWU([{"params": [x]}, {"params": [y], "maximize": True}], lr=0.4)

@@ -25,7 +25,7 @@ class ProximalPoint(Scheme):
         resolvent: `(zs, step) -> new zs` on the list of all parameters, in order.
             `prox.affine_resolvent` builds one.
 
-    Example:
+    Examples:
         >>> z = torch.ones(2)
         >>> field = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])  # of min over x, max over y of xy
         >>> ProximalPoint([z], lr=1.0, resolvent=prox.affine_resolvent(field)).step()

@@ -30,7 +30,7 @@ def linearized(objective: Objective, prox: Prox | None = None) -> CouplingProx:
         objective: $\Phi$ as `(xs, ys) -> scalar`, on two lists of tensors.
         prox: the constraint or penalty on each tensor of x.
 
-    Example:
+    Examples:
         >>> step = prox.linearized(lambda xs, ys: xs[0] * ys[0])
         >>> step([torch.tensor(1.0)], [torch.tensor(2.0)], 0.25)
         [tensor(0.5000)]
@@ -48,7 +48,7 @@ def inexact(
 ) -> CouplingProx:
     r"""Build a `coupling_prox` for `OGAProx` that solves its subproblem iteratively.
 
-    $$x^+ = \arg\min_u \Phi(u, y^+) + \|u - x\|^2 / 2\tau$$
+    $$x^+ = \operatorname{argmin}_u \Phi(u, y^+) + \|u - x\|^2 / 2\tau$$
 
     It takes accelerated proximal gradient steps with backtracking.
 
@@ -59,7 +59,7 @@ def inexact(
             rounding error.
         max_steps: the most inner steps. Reaching it gives a warning.
 
-    Example:
+    Examples:
         >>> step = prox.inexact(lambda xs, ys: ys[0] * xs[0] ** 2 / 2)
         >>> step([torch.tensor(1.0)], [torch.tensor(3.0)], 1.0)
         [tensor(0.2500)]

@@ -20,7 +20,7 @@ class EntropicSimplex(Operator):
     Args:
         dim: the dimension along which the entries sum to 1. The others are a batch.
 
-    Example:
+    Examples:
         >>> prox.EntropicSimplex()(torch.tensor([1.0, 3.0]), 1.0)
         tensor([0.2500, 0.7500])
 

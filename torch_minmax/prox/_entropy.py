@@ -29,7 +29,7 @@ class Entropy(Operator):
         weight: the weight $w$, or temperature. With 0 this is `Simplex`.
         dim: the dimension along which the entries sum to 1. The others are a batch.
 
-    Example:
+    Examples:
         >>> costs = torch.tensor([0.0, 1.0], dtype=torch.float64)
         >>> result = solve_vi(lambda p: costs, [0.5, 0.5], prox.Entropy(1.0))
         >>> torch.allclose(result.z, (-costs).softmax(0))

@@ -24,7 +24,7 @@ class L1(_Penalty):
     Args:
         weight: the weight $w$ of the penalty.
 
-    Example:
+    Examples:
         >>> prox.L1(0.5)(torch.tensor([2.0, 0.25]), 1.0)
         tensor([1.5000, 0.0000])
 
@@ -55,7 +55,7 @@ class GroupL1(_Penalty):
         weight: the weight $w$ of the penalty.
         dim: the dimension along which each norm is taken.
 
-    Example:
+    Examples:
         >>> prox.GroupL1(2.5, dim=1)(torch.tensor([[3.0, 4.0], [1.0, 1.0]]), 1.0)
         tensor([[1.5000, 2.0000],
                 [0.0000, 0.0000]])
@@ -87,7 +87,7 @@ class SquaredL2(_Penalty):
         weight: the weight $w$ of the penalty.
         within: the prox of a further constraint or penalty.
 
-    Example:
+    Examples:
         >>> prox.SquaredL2(1.0, within=prox.NonNegative())(torch.tensor([4.0, -2.0]), 1.0)
         tensor([2., 0.])
 

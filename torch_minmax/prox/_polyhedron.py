@@ -25,7 +25,7 @@ class Polyhedron(Operator):
         A: the matrix, with a row for each inequality.
         b: the right-hand sides.
 
-    Example:
+    Examples:
         >>> corner = prox.Polyhedron(torch.eye(2), torch.tensor([1.0, 2.0]))
         >>> corner(torch.tensor([3.0, 3.0]), 1.0)
         tensor([1., 2.])

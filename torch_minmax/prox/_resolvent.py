@@ -21,7 +21,7 @@ def affine_resolvent(matrix: Tensor, offset: Tensor | None = None) -> Resolvent:
         matrix: $M$. For $\min_x \max_y x^\top B y$ it is `[[0, B], [-B.T, 0]]`.
         offset: $c$, which is zero by default.
 
-    Example:
+    Examples:
         >>> prox.affine_resolvent(torch.eye(2))([torch.ones(2)], 1.0)
         [tensor([0.5000, 0.5000])]
     """

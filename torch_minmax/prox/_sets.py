@@ -39,7 +39,7 @@ class Box(Operator):
         low: the lower bound: a number, `-inf`, or a tensor that broadcasts to the point.
         high: the upper bound, in the same forms.
 
-    Example:
+    Examples:
         >>> prox.Box(-1, 1)(torch.tensor([-3.0, 0.5]), 1.0)
         tensor([-1.0000,  0.5000])
     """
@@ -80,7 +80,7 @@ class NonNegative(Box):
 
     $$z^+ = \max(z, 0)$$
 
-    Example:
+    Examples:
         >>> prox.NonNegative()(torch.tensor([-3.0, 2.0]), 1.0)
         tensor([0., 2.])
     """
@@ -118,7 +118,7 @@ class L2Ball(SlicedBall):
         dim: if given, each slice along this dimension is bounded by itself. By default the whole
             tensor is.
 
-    Example:
+    Examples:
         >>> prox.L2Ball(1.0)(torch.tensor([3.0, 4.0]), 1.0)
         tensor([0.6000, 0.8000])
     """
@@ -142,7 +142,7 @@ class SpectralBall(Ball):
     Args:
         radius: the radius $r$.
 
-    Example:
+    Examples:
         >>> clipped = prox.SpectralBall(1.0)(torch.tensor([[3.0, 0.0], [0.0, 0.5]]), 1.0)
         >>> torch.linalg.svdvals(clipped)
         tensor([1.0000, 0.5000])
@@ -193,7 +193,7 @@ class Halfspace(_Affine):
         normal: the vector $a$, with the shape of the point.
         offset: the number $b$.
 
-    Example:
+    Examples:
         >>> prox.Halfspace(torch.tensor([1.0, 0.0]), 1.0)(torch.tensor([3.0, 2.0]), 1.0)
         tensor([1., 2.])
     """
@@ -210,7 +210,7 @@ class Hyperplane(_Affine):
         normal: the vector $a$, with the shape of the point.
         offset: the number $b$.
 
-    Example:
+    Examples:
         >>> prox.Hyperplane(torch.tensor([1.0, 0.0]), 1.0)(torch.tensor([0.0, 2.0]), 1.0)
         tensor([1., 2.])
     """

@@ -29,7 +29,7 @@ class Simplex(Operator):
     Args:
         dim: the dimension along which the entries sum to 1. The others are a batch.
 
-    Example:
+    Examples:
         >>> prox.Simplex()(torch.tensor([1.0, 0.5, -1.0]), 1.0)
         tensor([0.7500, 0.2500, 0.0000])
 
@@ -58,7 +58,7 @@ class L1Ball(SlicedBall):
         dim: if given, each slice along this dimension is bounded by itself. By default the whole
             tensor is.
 
-    Example:
+    Examples:
         >>> prox.L1Ball(1.0)(torch.tensor([2.0, 0.5]), 1.0)
         tensor([1., 0.])
 
@@ -88,7 +88,7 @@ class BoxHyperplane(Operator):
         offset: the number $b$.
         dim: if given, each slice along this dimension has an equation of its own.
 
-    Example:
+    Examples:
         >>> capped = prox.BoxHyperplane(0, 0.5, torch.ones(3), 1.0)
         >>> capped(torch.tensor([2.0, 0.0, 0.0]), 1.0)
         tensor([0.5000, 0.2500, 0.2500])

@@ -38,9 +38,7 @@ FLOOR = 1e-5
 
 
 class Trial(NamedTuple):
-    """A candidate v, with its point z, its move u, and the equation's error and that error's
-    norm.
-    """
+    """A candidate v, with its point z, its move u, and the equation's error with its norm."""
 
     v: Tensor
     z: Tensor

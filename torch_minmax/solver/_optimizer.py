@@ -43,7 +43,7 @@ class AutoExtraGradient(StagedOptimizer):
         prox: a constraint or penalty from `torch_minmax.prox`, or any callable `(point, step) ->
             point`. It is applied to each tensor after each move.
 
-    Example:
+    Examples:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
         >>> optimizer = AutoExtraGradient([{"params": [x]}, {"params": [y], "maximize": True}])
         >>> for _ in range(10):

@@ -32,9 +32,7 @@ class DiagonalPreconditioner:
         return problem.prox(torch.addcmul(z, steps, field, value=-1), steps)
 
     def residual(self, problem: Problem, z: Tensor, field: Tensor) -> Tensor:
-        """Return the natural residual (z − prox(z − steps·F)) / steps, in preconditioned
-        coordinates.
-        """
+        """Return the natural residual (z − prox(z − steps·F)) / steps, in scaled coordinates."""
         steps = self.steps()
         target = torch.addcmul(z, steps, field, value=-1)
         result = problem.prox(target.clone(), steps)

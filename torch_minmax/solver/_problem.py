@@ -195,9 +195,7 @@ class Problem(ClosureField):
 def _arguments(
     prox: Any, dims: Any, param: Tensor, point: Tensor, steps: Tensor
 ) -> tuple[Tensor, Any]:
-    """Return the point and step for a prox. A user's own gets its parameter's dtype and a
-    number.
-    """
+    """Return a prox's point and step. A user's own gets its parameter's dtype and a number."""
     own = point if is_ours(prox) and point.itemsize > param.itemsize >= 4 else point.to(param.dtype)
     return own, float(steps.flatten()[0]) if dims is None else steps
 
@@ -209,8 +207,6 @@ class Probes:
         self._like, self._random = like, torch.Generator().manual_seed(seed)
 
     def draw(self) -> Tensor:
-        """Return entries of either sign and of sizes near 1, which are unlikely to cancel
-        exactly.
-        """
+        """Return entries of either sign and of sizes near 1, which are unlikely to cancel."""
         noise = torch.rand(len(self._like), generator=self._random, device="cpu") - 0.5
         return (noise + noise.sign() * 0.75).to(self._like)

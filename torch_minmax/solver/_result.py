@@ -53,7 +53,7 @@ class SolveResult:
             the duality gap. It is None unless each player's set is a bounded one of ours, such as a
             simplex, a box or a ball.
 
-    Example:
+    Examples:
         >>> result = solve(lambda x, y: (x - 1) ** 2 - y**2, 0.0, 1.0)
         >>> result.reason, round(result.x.item(), 6)
         ('converged', 1.0)
@@ -86,7 +86,7 @@ class VIResult:
             the duality gap. It is None unless each player's set is a bounded one of ours, such as a
             simplex, a box or a ball.
 
-    Example:
+    Examples:
         >>> result = solve_vi(lambda z: z - 2, 0.0, prox.Box(0, 1))
         >>> result.converged, result.z.item(), result.gap
         (True, 1.0, 0.0)

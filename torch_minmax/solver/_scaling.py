@@ -76,9 +76,7 @@ class _FiniteDifferenceJvp:
         return product
 
     def row_norms(self, scale: Tensor, probes: int) -> Tensor | None:
-        """Estimate the norms of the Jacobian's rows by random probes, with one value for each
-        block.
-        """
+        """Estimate the norms of the Jacobian's rows by random probes, one for each block."""
         product, total = self.around(scale), torch.zeros_like(scale)
         for _ in range(probes):
             if (pair := product(self.probes.draw())) is None:

@@ -54,7 +54,7 @@ def solve(
         time_limit: the most seconds to run. It is checked between calls.
         callback: gets the result so far every 20 to 100 calls, and ends the run by returning True.
 
-    Example:
+    Examples:
         >>> game = torch.tensor([[2.0, -1.0], [-1.0, 1.0]], dtype=torch.float64)
         >>> start = torch.tensor([0.5, 0.5], dtype=torch.float64)
         >>> result = solve(lambda x, y: x @ game @ y, start, start, prox.Simplex(), prox.Simplex())
@@ -126,7 +126,7 @@ def solve_vi(
         time_limit: the most seconds to run. It is checked between calls.
         callback: gets the result so far every 20 to 100 calls, and ends the run by returning True.
 
-    Example:
+    Examples:
         >>> def marginal_loss(q):  # of two firms, at the price 10 − q₁ − q₂ and costs of 1 and 4
         ...     return torch.tensor([1.0, 4.0]) - (10 - q.sum()) + q
         >>> solve_vi(marginal_loss, [0, 0], prox.NonNegative()).z.round(decimals=6)

@@ -83,9 +83,7 @@ class Termination:
             self.measure(near=self.residual_ratio < SMALL_RATIO)
 
     def measure(self, near: bool) -> None:
-        """Estimate the best point's KKT error now. With `near`, also try small coordinates at
-        zero.
-        """
+        """Estimate the best point's KKT error. With `near`, also try small entries at zero."""
         calls = self._problem.evaluations
         self._due = (
             min(self._due[0], CHECK_RATIO * self.residual_ratio),
@@ -133,9 +131,7 @@ class Termination:
             tried = guess
 
     def _test(self, point: Point, margin: float = 1.0) -> float:
-        """Return the estimated KKT error of a point, and measure it if that is within
-        margin·tol.
-        """
+        """Estimate a point's KKT error, and measure it if the estimate is under margin·tol."""
         error = self._scales.kkt_error(self._problem, *point)
         if point is self.best and not self._is_measured:
             self.residual = error

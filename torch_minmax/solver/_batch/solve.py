@@ -33,7 +33,7 @@ class BatchResult:
         residual: for each problem, the relative error of its optimality conditions. It is at most
             1, or inf if the problem is not finite at its start.
 
-    Example:
+    Examples:
         >>> start = torch.zeros(2, 1)
         >>> solve_batch(lambda x, y: ((x - 1) ** 2 - y**2).sum(1), start, start).converged
         tensor([True, True])
@@ -79,7 +79,7 @@ def solve_batch(
         tol: the relative error to reach: by default 1e-8 in float64, and 1e-5 in float32.
         max_iterations: the most Newton rounds. Most problems take 10 to 30.
 
-    Example:
+    Examples:
         >>> games = torch.tensor([[[2.0, -1.0], [-1.0, 1.0]]] * 3, requires_grad=True)
         >>> start, simplex = torch.full((3, 2), 0.5), prox.Simplex()
         >>> def payoff(x, y):
