@@ -8,7 +8,7 @@ import torch
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from cases import EACH, PLAIN, Game, assert_identical, over
-from torch_minmax._engine import anchor_sync, base, parameters
+from torch_minmax._engine import base, parameters
 
 
 class Descent(torch.optim.Optimizer):
@@ -27,7 +27,6 @@ def test_global_hooks_exist_only_in_the_middle_of_an_iteration():
     def count():
         return len(_global_optimizer_pre_hooks) + len(_global_optimizer_post_hooks)
 
-    anchor_sync._open_iterations.clear()  # Other tests have left optimizers in mid-iteration.
     game = Game(PLAIN[0]).run(2)
     idle = count()
     assert game.run(1) and count() == idle + 2

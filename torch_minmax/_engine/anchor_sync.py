@@ -36,8 +36,9 @@ from .parameters import parameters_of
 class _OpenIteration:
     """One of our optimizers that is between two stages."""
 
-    def __init__(self, optimizer: Optimizer, key: int) -> None:
-        self.optimizer = weakref.ref(optimizer, lambda _: _open_iterations.pop(key, None))
+    def __init__(self, optimizer: Optimizer) -> None:
+        # No callback removes the entry, since the garbage collector could run it in mid-loop.
+        self.optimizer = weakref.ref(optimizer)
         self.parameter_ids = set(map(id, optimizer.state))
         self.saw_other_player = False  # True once an optimizer of other parameters has stepped
         # For each other optimizer that is stepping, the shared parameters before its step.
@@ -54,13 +55,22 @@ def set_stage(optimizer: Optimizer, stage: int) -> None:
     """Record whether the optimizer is in mid-iteration, and register or remove the hooks."""
     key = id(optimizer.state)
     if stage:
-        _open_iterations[key] = _OpenIteration(optimizer, key)
+        _open_iterations[key] = _OpenIteration(optimizer)
         _register_hooks()
         return
     _open_iterations.pop(key, None)
+    if _open_iterations:
+        _forget_deleted_optimizers()
     if not (_open_iterations or (len(_stepping_threads) > 1 and _is_another_thread_stepping())):
         for handle, registry, _ in _hooks:
             registry.pop(handle.id, None)
+
+
+def _forget_deleted_optimizers() -> None:
+    for key, iteration in _open_iterations.copy().items():
+        ours = iteration.optimizer()
+        if ours is None or id(ours.state) != key:
+            _open_iterations.pop(key, None)
 
 
 def _register_hooks() -> None:
@@ -90,7 +100,7 @@ def external_update(optimizer: Optimizer) -> Iterator[None]:
 def saw_other_player(optimizer: Optimizer) -> bool:
     """Return True if an optimizer of other parameters has stepped since this one's last stage."""
     iteration = _open_iterations.get(id(optimizer.state))
-    return iteration is not None and iteration.saw_other_player
+    return bool(iteration and iteration.optimizer() and iteration.saw_other_player)
 
 
 def _may_affect_others(optimizer: Optimizer) -> bool:
@@ -106,8 +116,9 @@ def _may_affect_others(optimizer: Optimizer) -> bool:
     key = id(getattr(optimizer, "state", None))
     if not _open_iterations or (len(_open_iterations) == 1 and key in _open_iterations):
         return False
+    _forget_deleted_optimizers()
     ids = {id(param) for param in parameters_of(optimizer)}
-    others = [each for other_key, each in list(_open_iterations.items()) if other_key != key]
+    others = [each for other_key, each in _open_iterations.copy().items() if other_key != key]
     for iteration in others:
         iteration.saw_other_player |= ids.isdisjoint(iteration.parameter_ids)
     return any(not ids.isdisjoint(iteration.parameter_ids) for iteration in others)
@@ -126,11 +137,11 @@ def _after_step(optimizer: Optimizer, args: object = None, kwargs: object = None
 @eager
 def _copy_shared_parameters(other: Optimizer) -> None:
     params = parameters_of(other)
-    for key, iteration in list(_open_iterations.items()):
+    _forget_deleted_optimizers()
+    states = [getattr(layer, "state", None) for layer in nested_in(other)]
+    for iteration in list(_open_iterations.values()):
         ours = iteration.optimizer()
-        if ours is None or id(ours.state) != key:
-            _open_iterations.pop(key, None)
-        elif all(getattr(layer, "state", None) is not ours.state for layer in nested_in(other)):
+        if ours is not None and all(state is not ours.state for state in states):
             shared = [param for param in params if _anchor(ours, param) is not None]
             with Neutral(params.copy):
                 copies = [checkpoint.new_buffer(param) for param in shared]

@@ -1,6 +1,5 @@
 """What the clairvoyant methods share: their stages, and the state of Anderson's inner loop."""
 
-import copy
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -106,8 +105,9 @@ class Implicit(Scheme):
 
     def _lasting_state(self, param: Tensor) -> Entry:
         entry = self.state.get(param, {})
+        kept = {key: entry[key] for key in ("saved", *self._lasting_keys) if key in entry}
         return {
-            key: copy.deepcopy(entry[key]) for key in ("saved", *self._lasting_keys) if key in entry
+            key: each.clone() if isinstance(each, Tensor) else each for key, each in kept.items()
         }
 
     def _return_to_iterate(self) -> None:

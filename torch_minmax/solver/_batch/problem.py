@@ -143,7 +143,7 @@ class BatchProblem:
         return checks.apply_prox(player.prox, point.clone(), step)
 
     def _arguments(self, player: Player, z: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-        """A user's own prox gets its player's dtype, and one step for each problem."""
+        """Return a prox's point and steps. A user's own gets its dtype, and a step per problem."""
         if is_ours(player.prox) and coupled_dims(player.prox) is not None:
             return player.part(z), player.part(steps)
         dtype = self.wide if is_ours(player.prox) else self._dtypes[player is self.players[1]]
