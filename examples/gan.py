@@ -149,7 +149,7 @@ def read_data(flags: Namespace, settings: dict, resuming: bool) -> tuple[data.Im
     source, size = settings["data"], settings["size"]
     path = source if data.built_in_name(source) else str(Path(source).expanduser().absolute())
     if not resuming:
-        return data.load(source, size), path
+        return data.load(source, size, refuse_blank=True), path
     places = [source]
     if "data" not in flags:  # An older run knows only a relative path, which often lies near --out.
         path = settings.get("data_path", path)

@@ -35,7 +35,12 @@ class Images(NamedTuple):
 
 
 def load(
-    source: str, size: int | None = None, downloads: Path = Path("data"), *, reading: int = TODAY
+    source: str,
+    size: int | None = None,
+    downloads: Path = Path("data"),
+    *,
+    reading: int = TODAY,
+    refuse_blank: bool = False,
 ) -> Images:
     """`source` is "digits", a key of TORCHVISION, a .npy or .npz, or a folder or .zip of files."""
     name, path = built_in_name(source, reading), Path(source).expanduser()
@@ -59,7 +64,7 @@ def load(
     pixels = pixels.contiguous()
     if reading == TODAY:
         levels.stretch_masks(pixels)
-        levels.check_contrast(pixels, source)
+        levels.check_contrast(pixels, source, refuse_blank)
     return images._replace(pixels=pixels)
 
 

@@ -57,8 +57,8 @@ def stretch_masks(pixels: Tensor) -> None:
             chunk.copy_((chunk * (255 / brightest)).round())
 
 
-def check_contrast(pixels: Tensor, source: str) -> None:
-    """Refuse pictures that are nearly all of one colour, and warn of faint ones."""
+def check_contrast(pixels: Tensor, source: str, refuse_blank: bool) -> None:
+    """Warn of faint pictures. With `refuse_blank`, raise if they are nearly all of one colour."""
     sample = pixels[:: max(1, len(pixels) // 100)].flatten(2)
     spreads, means = zip(*(torch.std_mean(picture.float(), 1) for picture in sample), strict=True)
     within, means = torch.stack(spreads).amax(1).median(), torch.stack(means)
@@ -67,7 +67,7 @@ def check_contrast(pixels: Tensor, source: str) -> None:
         "A transparent ground, a mark for missing data or a wrong range of values can cause that; "
         "convert them to ordinary 8-bit pictures"
     )
-    if within < BLANK and between < BLANK:
+    if refuse_blank and within < BLANK and between < BLANK:
         raise DataError(
             f"most pictures of --data {source} are blank, all near level {means.median():.0f} of "
             f"255. {advice}"

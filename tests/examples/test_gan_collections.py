@@ -12,6 +12,7 @@ import pytest
 import torch
 from PIL import Image
 
+import gan
 import sample_gan
 from docs import ROOT
 from gan_parts import data, files, limits
@@ -75,8 +76,8 @@ def test_arrays_with_the_channels_first_or_last(form, order):
 
 
 def test_blank_pictures_stop_the_run_and_faint_ones_get_a_warning(capsys):
-    with pytest.raises(data.DataError, match="blank"):
-        read(stored(200 + PIXELS % 2, "png"))
+    with pytest.raises(SystemExit, match="blank"):
+        gan.main(["--data", str(stored(200 + PIXELS % 2, "png")), "--out", "run"])
     read(stored(100 + PIXELS % 20, "npy"))
     assert "little contrast" in capsys.readouterr().err
 

@@ -93,7 +93,6 @@ def test_arrays_in_the_usual_ranges(tmp_path, array):
     "array, size, message",
     [
         (np.zeros((4, 6, 8, 8)), None, "1 to 4 channels"),
-        (np.full((4, 8, 8), 0.5), None, "blank"),
         (np.full((4, 8, 8), np.nan), None, "NaN"),
         (PIXELS, 400_000, "GiB"),
     ],
