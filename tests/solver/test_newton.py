@@ -155,3 +155,9 @@ def test_the_jacobian_of_a_prox_that_works_in_place_outside_autograd():
 
     found = prox_jacobian(clamp, torch.tensor([-1.0, 2.0], dtype=torch.float64), 1.0, None)
     torch.testing.assert_close(found, torch.tensor([0.0, 1.0]).double().diag())
+
+
+def test_the_jacobian_of_a_users_prox_is_exact_on_entries_of_very_different_sizes():
+    point = torch.tensor([1e8, 1e-3, -1e-3], dtype=torch.float64)
+    jacobian = prox_jacobian(lambda z, step: z.clamp_min(0), point, 1.0, None)
+    assert torch.equal(jacobian, (point > 0).double().diag())

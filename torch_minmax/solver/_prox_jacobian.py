@@ -50,7 +50,8 @@ def jacobian_products(
     products = products_by_autograd(prox, point, step, seeds)
     if products is not None and is_ours(prox):
         return products
-    size = math.sqrt(torch.finfo(point.dtype).eps) * (float(point.abs().max()) or 1.0)
+    share, largest = math.sqrt(torch.finfo(point.dtype).eps), float(point.abs().max()) or 1.0
+    size = share * largest
     base = apply_prox(prox, point.clone(), step)
 
     def difference(seed: Tensor) -> Tensor:
@@ -59,9 +60,11 @@ def jacobian_products(
 
     if products is not None:
         # A user's prox may do part of its work outside autograd, so one product is compared.
-        mixture = torch.linspace(0.5, 1, len(seeds)).to(point)
+        # Each entry moves by a share of its own size, so that small ones do not cross a kink.
+        sizes = (seeds * point).reshape(len(seeds), -1).abs().amax(1) / largest
+        mixture = torch.linspace(0.5, 1, len(seeds)).to(point) * sizes
         seed, product = (torch.tensordot(mixture, each, 1) for each in (seeds, products))
-        if (difference(seed) - product).abs().max() <= 1e-2:
+        if ((difference(seed) - product).abs() <= 1e-2 * seed + 4 * share).all():
             return products
     return torch.stack([difference(seed) for seed in seeds])
 
