@@ -129,7 +129,7 @@ def train(*flags):
 
 def test_a_run_on_masks_that_an_earlier_release_read_as_black_resumes():
     source, load = stored(SHAPES // 255, "npy"), data.load
-    with mock.patch.object(data, "load", lambda *a: load(*a, reading=data.RELEASED)):
+    with mock.patch.object(data, "load", lambda *a, **_: load(*a, reading=data.RELEASED)):
         train(f"--data={source}")
     with pytest.warns(UserWarning, match="goes on with those images"):
         train("--resume", "--evaluations=4")
