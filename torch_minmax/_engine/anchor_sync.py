@@ -104,7 +104,7 @@ def saw_other_player(optimizer: Optimizer) -> bool:
 
 
 def _may_affect_others(optimizer: Optimizer) -> bool:
-    """Return True if it holds a parameter of another optimizer that is in mid-iteration."""
+    """Return True if `optimizer` shares a parameter with another that is in mid-iteration."""
     if torch.compiler.is_compiling():
         # These plain loops can be traced, so that an unrelated optimizer gets no graph break.
         for iteration in list(_open_iterations.values()):

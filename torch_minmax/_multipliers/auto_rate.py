@@ -23,8 +23,9 @@ LEAD_PER_OPTIMISM = 2.0
 SQUARE_DECAY = 0.997
 # The decay of the mean violation, which tells a lasting violation from noise and oscillation.
 MEAN_DECAY = 0.98
-# Steps shrink with the ratio of that mean to the typical size, which is raised by this floor. On a
-# simplex they shrink with its square, since noisy weights cost accuracy and no limit is at stake.
+# The mean violation over the typical one is a signal-to-noise ratio. This floor is added to it, and
+# each step is scaled by the square root of the sum. On a simplex the square is used instead, since
+# noisy weights cost accuracy there, and slow ones violate no constraint.
 NOISE_FLOOR = 0.05
 # The estimate of a multiplier's size forgets its peak at this rate, so an overshoot is not kept.
 SIZE_DECAY = 0.97

@@ -55,7 +55,7 @@ class Implicit(Scheme):
         return torch.ones_like(like)
 
     def _limit_move(self, flat: FlatParameters, point: Tensor, rates: Sequence[Scalar]) -> Tensor:
-        """Return `point`, which a method may pull back toward the iterate in place."""
+        """Return the next point. A subclass may clamp its distance from the iterate, in place."""
         return point
 
     def _steps(self, flat: FlatParameters, like: Tensor) -> Tensor:

@@ -66,7 +66,7 @@ class Problem(ClosureField):
         """Return F(z), with the costs of masked moves capped.
 
         A move that is unplayed at a capped cost is also unplayed at its true cost, so this adds no
-        solution. A move that has gained weight is no longer masked.
+        solution. The cap is lifted from any move that has weight at z.
         """
         field = super().evaluate(z)
         if field is None or not self.has_masked_moves:
