@@ -150,7 +150,7 @@ _RULES: dict[str, Callable[[str, Any], object]] = {
         partial(number, at_least=0),
     ),
     **dict.fromkeys(("amsgrad", "check_finite", "decoupled_weight_decay", "maximize"), _flag),
-    **dict.fromkeys(("capturable", "foreach", "fused"), _flag),
+    **dict.fromkeys(("capturable", "foreach", "fused", "normalize"), _flag),
     **dict.fromkeys(("dampening", "nesterov"), partial(_unsupported, "use plain momentum")),
     "beta": partial(number, at_least=0, below=1),
     "betas": _betas,
