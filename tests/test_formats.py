@@ -1,5 +1,6 @@
 """States stored by a release load in every later one. Never regenerate a released file."""
 
+import pickle
 import shutil
 import subprocess
 import sys
@@ -163,6 +164,10 @@ def test_a_pickle_finds_auto_extragradient_under_its_old_module_name():
     name = b"ctorch_minmax.optim._auto.optimizer\nAutoExtraGradient\n."
     program = f"import pickle; assert pickle.loads({name!r}).__name__ == 'AutoExtraGradient'"
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
+
+
+def test_a_pickle_finds_the_snapshot_of_repeatable_under_its_old_module_name():
+    assert pickle.loads(b"ctorch_minmax._observers.snapshot\nSnapshot\n.").__name__ == "Snapshot"
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 """PyTorch optimizers for min-max problems and GANs."""
 
-from . import metrics, prox, stepsizes
+from . import _compat, metrics, prox, stepsizes  # noqa: F401
 from .averaging import IterateAverage
 from .gradients import backward
 from .lookahead import Lookahead

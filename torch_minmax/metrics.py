@@ -8,10 +8,10 @@ from torch.optim import Optimizer
 
 from . import _checks as checks
 from ._ambient import Neutral, without_autocast
+from ._interop import best_response
 from ._interop.sharding import is_fsdp1_shard, is_sharded
 from ._interop.torch_calls import eager
 from ._interop.wrappers import layers_of
-from ._observers import best_response
 from ._observers.residual import field_of, residual_of
 from ._tensors import exact_matmul
 from ._types import Player

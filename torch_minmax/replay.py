@@ -3,7 +3,7 @@
 from torch import nn
 
 from . import _checks as checks
-from ._observers.snapshot import Snapshot
+from ._interop.snapshot import Snapshot
 from ._types import Closure
 
 __all__ = ["repeatable"]

@@ -1,6 +1,5 @@
 """Running means of parameters and of buffers, and the weights with which values enter them."""
 
-import sys
 from dataclasses import dataclass
 
 import torch
@@ -11,9 +10,6 @@ from .. import _checks as checks
 from .._interop.sharding import are_plain_tensors, local
 from .._kernels.vector import Blocks, Vector
 from .._tensors import wide_copy, working_dtype
-
-# Older pickles look for these classes under this name.
-sys.modules["torch_minmax._engine.means"] = sys.modules[__name__]
 
 
 @dataclass

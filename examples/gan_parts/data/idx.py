@@ -8,7 +8,7 @@ import struct
 import torch
 from torch import Tensor
 
-from .limits import DataError, check_memory
+from ..limits import DataError, check_memory
 from .listing import Entry
 
 # An IDX file's name holds "idx3", followed by its type or by nothing, and perhaps by ".gz".

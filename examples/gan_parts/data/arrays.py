@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..limits import DataError, check_memory
 from .levels import NEARLY_WHITE, Extremes
-from .limits import DataError, check_memory
 from .listing import Entry
 
 CHUNK_ENTRIES = 1 << 22

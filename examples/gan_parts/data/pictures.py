@@ -11,9 +11,9 @@ from torch import Tensor
 
 from extras import require
 
-from .files import CHECKPOINT, GENERATOR, is_signed
+from ..files import CHECKPOINT, GENERATOR, is_signed
+from ..limits import DataError, check_images
 from .levels import NEARLY_WHITE, Extremes
-from .limits import DataError, check_images
 from .listing import Entry, warn
 
 Range = tuple[float, float]

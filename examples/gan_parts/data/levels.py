@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .limits import DataError
+from ..limits import DataError
 from .listing import warn
 
 # An extreme value marks missing data if it lies this many times the others' range away from them.

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path, PurePath
 from typing import IO, NamedTuple
 
-from .limits import DataError
+from ..limits import DataError
 
 ARCHIVE_SUFFIXES = {".7z", ".bz2", ".gz", ".rar", ".tar", ".tgz", ".xz", ".zip", ".zst"}
 _KNOWN_COMPRESSION = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA}

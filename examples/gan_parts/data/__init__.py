@@ -13,8 +13,8 @@ from torch import Tensor
 
 from extras import require
 
+from ..limits import DataError, check_images
 from . import arrays, idx, levels, listing, pictures
-from .limits import DataError, check_images
 
 TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 FOLDER_SIZE = 32
