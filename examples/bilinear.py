@@ -5,7 +5,6 @@ point at 0, the generator is one point at x, and the discriminator is a line of 
 """
 
 import argparse
-import shlex
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +12,7 @@ import torch
 from torch.nn.functional import softplus
 
 import torch_minmax
+from commands import charts_command
 from extras import require
 
 # Each game's objective, its title, the step size and the gradient evaluations.
@@ -91,7 +91,7 @@ def main() -> None:
     for method, path in paths.items():
         print(f"{method:21} ends {path[-1, 1:].norm():.1e} from the saddle point")
     draw(paths, picture := out / f"{flags.game}.png", f"{title}, from (1, 1) with lr = {lr}")
-    print(f"Picture: {picture}\nCharts:  tensorboard --logdir {shlex.quote(str(out))}")
+    print(f"Picture: {picture}\nCharts:  {charts_command(out)}")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from commands import charts_command
 from extras import require
 from torch_minmax import Multipliers
 
@@ -75,7 +76,7 @@ def main(arguments: list[str] | None = None) -> None:
         missed = 100 * (LIMIT + history[-200:, 1])
         print(f"{name}: misses {missed.min():.1f} to {missed.max():.1f} % in the last 200 steps")
     show(histories, out)
-    print(f"Picture: {out / 'constrained.png'}\nCharts:  tensorboard --logdir {out}")
+    print(f"Picture: {out / 'constrained.png'}\nCharts:  {charts_command(out)}")
 
 
 if __name__ == "__main__":

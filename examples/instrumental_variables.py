@@ -12,7 +12,6 @@ Bennett, Kallus and Schnabel (2019); Dikkala, Lewis, Mackey and Syrgkanis (2020)
 import argparse
 import copy
 import math
-import shlex
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -23,6 +22,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_minmax
+from commands import charts_command
 from extras import require
 
 CURVES = {"abs": torch.abs, "sin": torch.sin, "step": torch.sign, "linear": lambda t: t}
@@ -156,7 +156,7 @@ def main(arguments: list[str] | None = None) -> None:
     draw(models, flags.curve, data, picture := flags.out / f"{flags.curve}.png")
     print(f"Picture: {picture}")
     if flags.worst_case:
-        print(f"Charts:  tensorboard --logdir {shlex.quote(str(flags.out))}")
+        print(f"Charts:  {charts_command(flags.out)}")
 
 
 if __name__ == "__main__":

@@ -3,8 +3,6 @@
 import copy
 import functools
 import math
-import shlex
-import shutil
 import sys
 from pathlib import Path
 from typing import Any
@@ -15,6 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchvision.utils import make_grid
 from tqdm import tqdm
 
+from commands import charts_command, command_line
 from torch_minmax import ConvergenceMonitor
 
 from . import charts, files, health, pretrained
@@ -75,8 +74,7 @@ class Report:
             f"monitor_{name}": ConvergenceMonitor(optimizer, self._writer, name=name)
             for name, optimizer in zip(names, game.optimizers, strict=True)
         }
-        viewer = shutil.which("tensorboard", path=Path(sys.executable).parent) or "tensorboard"
-        self._charts = f"Charts:  {shlex.join([viewer, '--logdir', str(out)])}"
+        self._charts = f"Charts:  {charts_command(out)}"
         print(self._charts, flush=True)
         self._bar = tqdm(total=settings["evaluations"], initial=game.evaluations, unit="eval")
 
@@ -143,7 +141,7 @@ class Report:
             found = f"{scores['pretrained']:.1f} in a pretrained network, where {real}"
         is_installed = SAMPLER.parent.name == "_examples"
         sampler = ["-m", "torch_minmax", "sample_gan"] if is_installed else [str(SAMPLER)]
-        more = shlex.join([sys.executable, *sampler, str(self._out / files.GENERATOR)])
+        more = command_line([sys.executable, *sampler, self._out / files.GENERATOR])
         print(f"Fréchet distance (not the Inception FID): {found}.")
         print(f"Samples: {self._out / 'samples.png'}, beside the data in real.png")
         print(f"More:    {more}\n{self._charts}")

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,9 +21,11 @@ pytestmark = pytest.mark.xdist_group("wheel")
 def built(tmp_path_factory):
     """A folder with the sdist, the wheel that was built from it, and that wheel unpacked."""
     folder = tmp_path_factory.mktemp("built")
-    skipped = shutil.ignore_patterns(
-        ".*", "*.egg-info", "__pycache__", "build", "data", "runs", "site"
-    )
+
+    def skipped(parent, names):
+        outputs = ["build", "data", "runs", "site"] if Path(parent) == ROOT else []
+        return shutil.ignore_patterns(".*", "*.egg-info", "__pycache__", *outputs)(parent, names)
+
     shutil.copytree(ROOT, folder / "source", ignore=skipped)
     command = [sys.executable, "-m", "build", "--no-isolation", "--outdir", folder / "dist"]
     subprocess.run(command, cwd=folder / "source", check=True, capture_output=True)
