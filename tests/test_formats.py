@@ -265,3 +265,66 @@ def test_companions_that_were_pickled_in_the_middle_of_an_iteration(third_pickle
 def test_a_pickled_box_hyperplane_and_result(third_pickles):
     projected = third_pickles["box hyperplane"](torch.tensor([9.0, 0.3, 0.2, -1.0]))
     assert_near([projected, third_pickles["result"].z], [[0.5, 0.3, 0.2, 0], [1]], 1e-6)
+
+
+# Files written by commit 6c3838c, the first release with format 2 of `Multipliers`. Its pickles
+# hold every public class.
+
+
+@pytest.fixture
+def fourth_pickles():
+    return torch.load(FOLDER / "pickles-6c3838c.pt", weights_only=False)
+
+
+@over([case for case in EACH if case not in OTHERS])
+def test_every_optimizer_resumes_from_a_pickle_with_its_companions(fourth_pickles, case):
+    stored, game = fourth_pickles["optimizers"][case.name], Game(case)
+    game.opt, lookahead, average, monitor = stored["objects"]
+    game.x, game.y = (group["params"][0] for group in game.opt.param_groups)
+    for _ in range(7):
+        if not game.run(1).opt.stage:
+            lookahead.step()
+    points = game.points()
+    with average.applied():
+        assert_near(points + game.points(), stored["after 7 more"])
+    assert monitor.state_dict()["evaluations"] == 12
+
+
+def test_every_prox_works_after_unpickling(fourth_pickles):
+    z = fourth_pickles["point"]
+    for operator, expected in fourth_pickles["proxes"]:
+        assert_near([operator(z, 0.5)], [expected])
+    assert_near(fourth_pickles["resolvent"]([z], 0.5), [(z - 0.5) / 2])
+
+
+def test_every_kind_of_result_is_unpickled(fourth_pickles):
+    saddle, inequality, batch = fourth_pickles["results"]
+    assert_near([saddle.x, batch.y[0], inequality.z], [[0.4, 0.6], [0.4, 0.6], 1], 1e-6)
+    assert (saddle.reason, inequality.gap, batch.converged.tolist()) == ("converged", 0, [True])
+    assert isinstance(fourth_pickles["steps"], tm.stepsizes.OGAProxSteps)
+    assert fourth_pickles["steps"] == fourth_pickles["steps as a tuple"]
+
+
+def test_auto_extragradient_is_unpickled_from_the_solvers_module(fourth_pickles):
+    resumed = Auto()
+    resumed.opt = fourth_pickles["auto"]
+    resumed.x, resumed.y = (group["params"][0] for group in resumed.opt.param_groups)
+    assert_near(resumed.run(5).parameters(), Auto().run(14).parameters())
+
+
+@pytest.mark.parametrize(
+    "name", ["groups", "entropic", "limits, auto", "groups, auto", "entropic, auto"]
+)
+@pytest.mark.parametrize("pickled", [False, True])
+def test_multipliers_of_format_2_resume(fourth_pickles, name, pickled):
+    stored = torch.load(FOLDER / "states-6c3838c.pt", weights_only=True)["multipliers"][name]
+    assert stored["state"]["multipliers.format_version"] == 2
+    model = Constrained(name)
+    model.load_state_dict(stored["state"])
+    if pickled:
+        model.multipliers = fourth_pickles["multipliers"][name]
+    for key, value in stored["state"].items():
+        assert "version" in key or torch.equal(model.state_dict()[key], value)
+    found = model.run(range(3, 7)).state_dict()
+    for key in "layer.weight", "multipliers.center", "multipliers.values":
+        assert_near([found[key]], [stored["after 4 more"][key]])
