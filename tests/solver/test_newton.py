@@ -12,8 +12,8 @@ from small_saddles import randn, uniform
 from support.convergence import rescaled
 from support.convergence.problems import RAW_FAMILIES
 from torch_minmax import prox
-from torch_minmax.solver import _newton
-from torch_minmax.solver._prox_jacobian import prox_jacobian
+from torch_minmax.solver._model.prox_jacobian import prox_jacobian
+from torch_minmax.solver._newton import phase, schedule
 
 POSITIVE = prox.NonNegative()
 
@@ -38,8 +38,8 @@ def test_bounded_least_squares_on_correlated_columns(box, device):
 
 
 def test_only_a_slow_and_small_problem_builds_a_jacobian(monkeypatch):
-    bought, jacobian = [], _newton.jacobian
-    monkeypatch.setattr(_newton, "jacobian", lambda *a: bought.append(1) or jacobian(*a))
+    bought, jacobian = [], phase.jacobian
+    monkeypatch.setattr(phase, "jacobian", lambda *a: bought.append(1) or jacobian(*a))
 
     def solved(condition):
         A, b = correlated(40, condition), randn(40, seed=3)
@@ -47,7 +47,7 @@ def test_only_a_slow_and_small_problem_builds_a_jacobian(monkeypatch):
 
     assert solved(2) and not bought
     assert solved(1e3) and len(bought) == 1
-    monkeypatch.setattr(_newton, "LARGEST", 39)
+    monkeypatch.setattr(schedule, "LARGEST", 39)
     assert not solved(1e3) and len(bought) == 1
 
 

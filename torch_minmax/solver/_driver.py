@@ -13,17 +13,19 @@ from torch import Tensor
 from .. import _checks as checks
 from .._ambient import Neutral
 from .._types import Group
-from . import _kkt_error, _newton
-from ._first_order import advance
-from ._gap import gap_at
 from ._masking import mask_costly_moves
-from ._preconditioner import DiagonalPreconditioner
-from ._problem import Problem, check_player
+from ._model.gap import gap_at
+from ._model.metric import DiagonalPreconditioner
+from ._model.problem import Problem, check_player
+from ._newton import phase
+from ._newton.schedule import Schedule
 from ._result import REASONS, Outcome, Stop
-from ._stalls import RESTART_FROM_BEST, StallDetector
-from ._state import SolverState
-from ._steps import NoStepFound
-from ._termination import Termination
+from ._search.advance import advance
+from ._search.state import SolverState
+from ._search.steps import NoStepFound
+from ._stopping import kkt_error
+from ._stopping.stalls import RESTART_FROM_BEST, StallDetector
+from ._stopping.termination import Termination
 
 _Result = TypeVar("_Result")
 # A report copies the players. The next is due after this share of the calls, within these bounds.
@@ -82,10 +84,10 @@ class Driver(Generic[_Result]):
             check_player(group, "the solver")
         self._closure, self._result_of, self._options = closure, result_of, options
         self._problem = problem = Problem(groups, self._call, self._while_working)
-        self._tol = _kkt_error.default_tol(problem.eps) if options.tol is None else options.tol
+        self._tol = kkt_error.default_tol(problem.eps) if options.tol is None else options.tol
         # The last calls are kept for measuring the result.
         budget = options.max_evaluations
-        self._limit = budget - _kkt_error.CALLS * (budget > 2 * _kkt_error.CALLS)
+        self._limit = budget - kkt_error.CALLS * (budget > 2 * kkt_error.CALLS)
         limit = math.inf if options.time_limit is None else options.time_limit
         self._deadline, self._due, self._neutral = time.monotonic() + limit, 1.0, Neutral()
         self._start = problem.read().detach()
@@ -192,7 +194,7 @@ def run(problem: Problem, termination: Termination, history: int, budget: int) -
         SolverState.begin(termination.best, history),
         StallDetector(problem, termination),
     )
-    schedule = _newton.Schedule(len(state.point.z), budget)
+    schedule = Schedule(len(state.point.z), budget)
     termination.begin()
     next_masking = FIRST_MASKING
     while True:
@@ -231,7 +233,7 @@ def _newton_phase(
 ) -> None:
     # A Jacobian from noisy differences gives a preconditioner that can rank any point first.
     limit = MOST_SETBACK * first.residual_norm(problem, *termination.best)
-    for point, metric, scales in _newton.steps(problem, termination.best, first):
+    for point, metric, scales in phase.steps(problem, termination.best, first):
         if first.residual_norm(problem, *point) <= limit:
             termination.update_best(point, metric, scales)
         if stalls.find_infeasibility_certificate(point, metric):

@@ -6,8 +6,8 @@ gives it weight, would swamp the differences of F from which step sizes and Jaco
 
 import torch
 
-from ._kkt_error import estimated_scales
-from ._problem import Point, Problem
+from ._model.problem import Point, Problem
+from ._stopping.kkt_error import estimated_scales
 
 # A move counts as masked if it costs this many times more than the block's typical payoff,
 MASKED_RATIO = 1e3

@@ -16,9 +16,9 @@ from .._interop import lightning, scaler
 from .._interop.sharding import full_tensor
 from .._tensors import flatten, unflatten
 from .._types import Closure, Group, Params, Prox
-from ._first_order import advance
-from ._problem import Point, Problem, check_player
-from ._state import ALWAYS_STORED, SolverState
+from ._model.problem import Point, Problem, check_player
+from ._search.advance import advance
+from ._search.state import ALWAYS_STORED, SolverState
 
 
 class AutoExtraGradient(StagedOptimizer):

@@ -12,8 +12,8 @@ from ..._ambient import CopyInferenceTensors, Neutral
 from ...prox import BoxHyperplane, EntropicSimplex, SquaredL2
 from ...prox._base import Constant, coupled_dims, is_ours
 from ...prox._derivatives import derivative_of
-from .._problem import Probes
-from .._prox_jacobian import products_by_autograd
+from .._model.problem import Probes
+from .._model.prox_jacobian import products_by_autograd
 
 # A vectorised backward pass copies the objective's matrices for each row of the Jacobians. That
 # pays only if all the Jacobians together have at most this many entries.

@@ -4,11 +4,11 @@ import math
 
 import torch
 
-from . import _kkt_error
-from ._kkt_error import ErrorScales
-from ._preconditioner import DiagonalPreconditioner
-from ._problem import Point, Problem
-from ._result import Stop
+from .._model.metric import DiagonalPreconditioner
+from .._model.problem import Point, Problem
+from .._result import Stop
+from . import kkt_error
+from .kkt_error import ErrorScales
 
 # The KKT error is first estimated when the residual has fallen to this share of the start's,
 FIRST_CHECK_RATIO = 1e-5
@@ -96,7 +96,7 @@ class Termination:
         point = point or self.best
         if point is self.best and self._is_measured:
             return
-        scales = _kkt_error.measured_scales(self._problem, *point, self._scales.floor, self._tol)
+        scales = kkt_error.measured_scales(self._problem, *point, self._scales.floor, self._tol)
         residual = scales.kkt_error(self._problem, *point)
         if point is self.best or residual <= self._tol:
             self.best, self.residual, self._is_measured, self._scales = (
@@ -116,7 +116,7 @@ class Termination:
 
     def _estimate_error(self, calls: int, vanishing: tuple[float, ...]) -> None:
         problem, z, scale = self._problem, self.best.z, self._scale
-        self._scales = _kkt_error.estimated_scales(problem, *self.best, calls)
+        self._scales = kkt_error.estimated_scales(problem, *self.best, calls)
         if self._test(self.best, NEAR) <= LARGE_ERROR:
             return
         # A coordinate that tends to zero is never right relative to itself.

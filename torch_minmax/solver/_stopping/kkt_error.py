@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import vector_norm
-from ._equalities import Equality
-from ._problem import Probes, Problem
+from ..._tensors import vector_norm
+from .._model.equalities import Equality
+from .._model.problem import Probes, Problem
 
 # The calls that `measured_scales` needs.
 CALLS = 9

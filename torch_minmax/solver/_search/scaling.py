@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import vector_norm
-from ._problem import Probes, Problem
-from ._state import SolverState
-from ._steps import PRIMAL_DUAL_MARGIN, is_uncoupled
+from ..._tensors import vector_norm
+from .._model.problem import Probes, Problem
+from .state import SolverState
+from .steps import PRIMAL_DUAL_MARGIN, is_uncoupled
 
 # Equilibration takes (rounds, probes in each). It uses few probes while the rows' norms are far
 # apart, and more in the last rounds, whose noise stays in the preconditioner.

@@ -2,8 +2,8 @@
 
 import math
 
-from ._problem import Point, Problem
-from ._state import SolverState
+from .._model.problem import Point, Problem
+from .state import SolverState
 
 # PDLP's criteria: restart once the residual has fallen to this share of the epoch's first one,
 SUFFICIENT_DECAY = 0.2

@@ -9,9 +9,9 @@ restarts and the changes of the primal weight are summable. So either the restar
 residual tends to zero, or the method ends up as its plain step, which converges.
 """
 
-from . import _anderson, _restarts, _scaling, _steps
-from ._problem import Problem
-from ._state import SolverState
+from .._model.problem import Problem
+from . import anderson, restarts, scaling, steps
+from .state import SolverState
 
 # Updating the preconditioner costs about 100 calls. It is first done after as many, and again
 # whenever the calls have doubled.
@@ -23,15 +23,15 @@ def advance(state: SolverState, problem: Problem) -> None:
     """Take one step of the current epoch, or of the current Anderson run."""
     before, counters = problem.evaluations, state.counters
     if state.anderson.active:
-        _anderson.step(state, problem)
+        anderson.step(state, problem)
         if not state.anderson.active:
             _between_epochs(state, problem)
     elif (_primal_dual if state.bilinear else _extra_gradient)(state, problem):
         counters.epochs, state.epoch.length, state.epoch.total_weight = counters.epochs + 1, 0, 0.0
         # Anderson's method is slow while the primal weight is far off, and delays its update.
         affordable = len(state.anderson.moves) and counters.wasted <= WASTE_LIMIT * counters.calls
-        if affordable and _scaling.is_balanced(state, problem):
-            _anderson.begin(state, problem)
+        if affordable and scaling.is_balanced(state, problem):
+            anderson.begin(state, problem)
         else:
             _between_epochs(state, problem)
     counters.calls += problem.evaluations - before
@@ -40,24 +40,24 @@ def advance(state: SolverState, problem: Problem) -> None:
 def _extra_gradient(state: SolverState, problem: Problem) -> bool:
     """Take an extra-gradient step, and return True if that ended the epoch."""
     if state.epoch.length == 0:
-        _restarts.begin(state, state.metric.residual_norm(problem, *state.point))
-    _steps.extra_gradient(state, problem)
-    return _restarts.end_at_the_better_point(state, problem)
+        restarts.begin(state, state.metric.residual_norm(problem, *state.point))
+    steps.extra_gradient(state, problem)
+    return restarts.end_at_the_better_point(state, problem)
 
 
 def _primal_dual(state: SolverState, problem: Problem) -> bool:
     """Take a PDHG step, and return True if that ended the epoch."""
-    size = _steps.primal_dual(state, problem)
+    size = steps.primal_dual(state, problem)
     if size is not None and state.epoch.length == 1:
-        _restarts.begin(state, size)
-    return size is None or _restarts.record_and_test(state, size)
+        restarts.begin(state, size)
+    return size is None or restarts.record_and_test(state, size)
 
 
 def _between_epochs(state: SolverState, problem: Problem) -> None:
     scale, counters = state.metric.scale, state.counters
     if counters.calls >= max(FIRST_SCALING, 2 * counters.scaled_at):
-        _scaling.update_preconditioner(state, problem)
+        scaling.update_preconditioner(state, problem)
         counters.scaled_at = counters.calls
     if state.metric.scale is scale:
-        _scaling.update_primal_weight(state, problem)
+        scaling.update_primal_weight(state, problem)
     state.epoch.start = state.point

@@ -1,10 +1,10 @@
 """Stall detection: finds out why a solve makes no progress, and names a reason only on evidence."""
 
-from .._tensors import vector_norm
-from ._kkt_error import default_tol, estimated_scales
-from ._preconditioner import DiagonalPreconditioner
-from ._problem import Point, Problem
-from ._termination import Termination
+from ..._tensors import vector_norm
+from .._model.metric import DiagonalPreconditioner
+from .._model.problem import Point, Problem
+from .kkt_error import default_tol, estimated_scales
+from .termination import Termination
 
 # The diagnosis when the method has gone astray, and nothing shows a fault of the problem.
 RESTART_FROM_BEST = "restart"

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._tensors import vector_norm
-from ._preconditioner import DiagonalPreconditioner
-from ._problem import Point, Probes, Problem
+from ..._tensors import vector_norm
+from .._model.metric import DiagonalPreconditioner
+from .._model.problem import Point, Probes, Problem
 
 # F counts as affine if its second difference is within this many eps of its values.
 AFFINE_EPS = 64

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import vector_norm
-from ._preconditioner import DiagonalPreconditioner
-from ._problem import Point
+from ..._tensors import vector_norm
+from .._model.metric import DiagonalPreconditioner
+from .._model.problem import Point
 
 # The first step's length, as a share of max(‖z‖, 1). Backtracking corrects a bad guess.
 FIRST_MOVE = 0.1

@@ -1,4 +1,4 @@
-"""The Newton phase: a proximal Newton method, and the rule for when it is worth its cost.
+"""The Newton phase: a proximal Newton method.
 
 Each step is an inexact proximal point step on the linearised field (Solodov and Svaiter 1999), with
 a weight μ that adapts as in the Levenberg-Marquardt method.
@@ -7,23 +7,13 @@ a weight μ that adapts as in the Levenberg-Marquardt method.
 import math
 from collections.abc import Iterator
 
-from .._tensors import vector_norm
-from ._jacobian import equilibrate, jacobian
-from ._kkt_error import ErrorScales
-from ._linear_model import LinearModel, Trial
-from ._preconditioner import DiagonalPreconditioner
-from ._problem import Point, Problem
+from ..._tensors import vector_norm
+from .._model.metric import DiagonalPreconditioner
+from .._model.problem import Point, Problem
+from .._stopping.kkt_error import ErrorScales
+from .dense import equilibrate, jacobian
+from .subproblem import LinearModel, Trial
 
-# The most variables. A Jacobian then has 72 MB, and a factorisation takes about a second.
-LARGEST = 3000
-# The phase's cost, in calls, is one for each variable, about this many for its steps,
-STEPS = 30
-# and this times the cube of the variables for dense algebra.
-ALGEBRA = 1.5e-6
-# That algebra may cost this many times the budget of calls.
-MOST_ALGEBRA = 3
-# If the first-order method cuts its residual to this share for that cost, it needs no help.
-FAST_RATIO = 1e-2
 # The proximal weight μ starts at 1, the size of the equilibrated Jacobian. It is divided by the
 # first factor after a success, and multiplied by the second after a failure.
 WEIGHT_DECREASE = 5.0
@@ -40,31 +30,6 @@ MOST_STEPS_OUTSIDE = 15
 MOST_STEPS_IN_NOISE = 8
 # Before the Jacobian is rebuilt, this share of its cost must have been spent on steps.
 REBUILD_SHARE = 1 / 4
-
-
-class Schedule:
-    """Decides when to start the phase. It uses no clock, so that a solve is reproducible."""
-
-    def __init__(self, size: int, budget: int) -> None:
-        # The phase is left out if its algebra alone would take much longer than the whole budget.
-        affordable = size <= LARGEST and ALGEBRA * size**3 <= MOST_ALGEBRA * budget
-        self._latest = budget - size - STEPS if affordable else -1
-        self._cost = max(min(size + STEPS + ALGEBRA * size**3, self._latest / 4), STEPS)
-        self._due, self._earliest, self._ratio, self._tried = self._cost, 2 * self._cost, 1.0, False
-
-    def record_and_test(self, calls: int, ratio: float, stuck: bool) -> bool:
-        """Record the progress of the first-order method, and return True if the phase should start.
-
-        `ratio` is the residual over the first one. A method that is `stuck` gets one early try.
-        """
-        if calls > self._latest or (calls < self._due and (self._tried or not stuck)):
-            return False
-        slow = calls >= self._earliest and ratio > FAST_RATIO * self._ratio
-        self._due, self._ratio = calls + self._cost, ratio
-        return slow or (stuck and not self._tried)
-
-    def ended(self, calls: int) -> None:
-        self._tried, self._earliest = True, 2 * calls
 
 
 def steps(

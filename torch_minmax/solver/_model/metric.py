@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import vector_norm
-from ._problem import Point, Problem
+from ..._tensors import vector_norm
+from .problem import Point, Problem
 
 # A cosine between Δz and ΔF below this is taken to show that F is not monotone.
 NON_MONOTONE_COSINE = -0.05

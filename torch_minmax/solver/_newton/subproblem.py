@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import vector_norm
-from ._kkt_error import ErrorScales
-from ._preconditioner import DiagonalPreconditioner
-from ._problem import Point, Problem
+from ..._tensors import vector_norm
+from .._model.metric import DiagonalPreconditioner
+from .._model.problem import Point, Problem
+from .._stopping.kkt_error import ErrorScales
 
 # The most Newton iterations for one subproblem. Beyond them, raising μ is cheaper.
 ITERATIONS = 15

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import vector_norm
-from ._problem import Point, Problem
-from ._state import SolverState
+from ..._tensors import vector_norm
+from .._model.problem import Point, Problem
+from .state import SolverState
 
 # Backtracking (Khobotov 1987) aims at this share of the local bound ‖w − z‖ / ‖F(w) − F(z)‖,
 STEP_MARGIN = 0.9

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..prox import BoxHyperplane, Entropy, Hyperplane, Simplex, SquaredL2
-from ..prox._base import coupled_dims, ignores_shifts, is_ours
+from ...prox import BoxHyperplane, Entropy, Hyperplane, Simplex, SquaredL2
+from ...prox._base import coupled_dims, ignores_shifts, is_ours
 
 
 class Equality(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import apply_prox
-from ..prox._base import is_ours
+from ..._checks import apply_prox
+from ...prox._base import is_ours
 
 
 def prox_jacobian(

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import in_double_on_cpu, unflatten
-from ..prox import Box, BoxHyperplane, L1Ball, L2Ball, NonNegative, Simplex, SpectralBall
-from ..prox._base import safe_norm
-from ._problem import Point, Problem
+from ..._tensors import in_double_on_cpu, unflatten
+from ...prox import Box, BoxHyperplane, L1Ball, L2Ball, NonNegative, Simplex, SpectralBall
+from ...prox._base import safe_norm
+from .problem import Point, Problem
 
 
 def gap_at(problem: Problem, point: Point) -> float | None:

@@ -5,11 +5,11 @@ pairs. Its points never replace the iterate unless they are much better, so that
 extra-gradient is kept.
 """
 
-from .._kernels.secants import Secants
-from .._tensors import vector_norm
-from ._problem import Problem
-from ._restarts import restart_to
-from ._state import AndersonState, SolverState
+from ..._kernels.secants import Secants
+from ..._tensors import vector_norm
+from .._model.problem import Problem
+from .restarts import restart_to
+from .state import AndersonState, SolverState
 
 # The best point of a run replaces the iterate only if it cuts the residual to this share.
 REQUIRED_DECREASE = 0.2

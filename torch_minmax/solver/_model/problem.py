@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import apply_prox
-from .._closure_field import ClosureField
-from .._types import Group
-from ..prox import EntropicSimplex
-from ..prox._base import VANISHING_STEP, coupled_dims, is_ours
-from ..prox._derivatives import derivative_of
-from ._equalities import Equality, equality_of
-from ._prox_jacobian import prox_jacobian
+from ..._checks import apply_prox
+from ..._closure_field import ClosureField
+from ..._types import Group
+from ...prox import EntropicSimplex
+from ...prox._base import VANISHING_STEP, coupled_dims, is_ours
+from ...prox._derivatives import derivative_of
+from .equalities import Equality, equality_of
+from .prox_jacobian import prox_jacobian
 
 
 def check_player(group: Group, who: str) -> None:

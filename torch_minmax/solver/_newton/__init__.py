@@ -1,0 +1,1 @@
+"""The Newton phase, for problems on which the first-order method is slow."""

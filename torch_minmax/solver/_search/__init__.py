@@ -1,0 +1,1 @@
+"""The first-order method: its steps, restarts, Anderson acceleration and preconditioner."""
