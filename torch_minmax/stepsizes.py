@@ -12,7 +12,7 @@ import torch
 from . import _checks as checks
 from ._checks import tensors_of
 from ._closure_field import ClosureField
-from ._tensors import vector_norm
+from ._lipschitz import power_iteration
 from ._types import Closure, Player
 
 __all__ = [
@@ -180,12 +180,14 @@ def estimate_lipschitz(closure: Closure, params: Player, *, iterations: int = 30
     $$L \approx \max_v \|F(z + v) - F(z)\| / \|v\|$$
 
     For an objective that the players share, the estimate approaches the Hessian's norm from below,
-    so leave a margin. The parameters and their `.grad` are left as they were.
+    so leave a margin. The length of $v$ is fitted to the objective, so the data need not be
+    standardised. The parameters and their `.grad` are left as they were.
 
     Args:
         closure: computes the objective without randomness, and calls `backward`.
         params: the tensors of all players, or a module.
-        iterations: the number of calls of the closure after the first.
+        iterations: the number of power iterations, at one call of the closure each. Fitting the
+            length of $v$ takes a few calls more.
 
     Examples:
         >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
@@ -197,23 +199,9 @@ def estimate_lipschitz(closure: Closure, params: Player, *, iterations: int = 30
     group = {"params": tensors_of(params, "params"), "maximize": False}
     problem = ClosureField([group], torch.enable_grad()(closure))
     z, gradients = problem.read(), [param.grad for param in problem.params]
-    radius = problem.eps ** (1 / 3) * max(vector_norm(z), 1.0)
-    noise = torch.randn(
-        len(z), generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu"
-    )
-    direction, estimate = noise.to(z), 0.0
     try:
-        here = problem.evaluate(z)
-        for _ in range(iterations):
-            there = problem.evaluate(z + direction * (radius / vector_norm(direction)))
-            if here is None or there is None:
-                raise FloatingPointError("the closure is not finite near params; move them inside")
-            direction = there - here
-            estimate = max(estimate, vector_norm(direction) / radius)
-            if not vector_norm(direction):
-                break
+        return power_iteration(problem, z, iterations)
     finally:
         problem.write(z)
         for param, gradient in zip(problem.params, gradients, strict=True):
             param.grad = gradient
-    return estimate

@@ -30,3 +30,26 @@ def test_estimate_lipschitz_finds_the_hessians_norm_and_leaves_no_trace():
     )
     assert estimate == pytest.approx(torch.linalg.matrix_norm(matrix, 2).item(), rel=0.01)
     assert_identical([game.points(), game.x.grad], [before, None])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("unit", [1e-6, 1e-3, 1.0, 1e3, 1e6])
+@pytest.mark.parametrize("is_at_zero", [True, False])
+def test_estimate_lipschitz_does_not_depend_on_the_features_units(dtype, unit, is_at_zero):
+    """Logistic regression has the Hessian XᵀDX/n, where D holds the sigmoid's slopes."""
+    scales = unit * torch.logspace(-2, 1, 6, dtype=dtype)
+    rows, signs = (torch.randn(80, 6, dtype=dtype) + 1) * scales, torch.randn(80).sign()
+    weights = (torch.randn(6, dtype=dtype) / scales * (0 if is_at_zero else 0.3)).requires_grad_()
+    estimate = stepsizes.estimate_lipschitz(
+        lambda: torch.nn.functional.softplus(signs * (rows @ weights)).mean().backward(), [weights]
+    )
+    chances = (rows @ weights.detach()).double().sigmoid()
+    hessian = rows.double().T @ (rows.double() * (chances * (1 - chances))[:, None]) / 80
+    assert estimate == pytest.approx(torch.linalg.matrix_norm(hessian, 2).item(), rel=0.05, abs=0)
+
+
+def test_estimate_lipschitz_beside_a_large_constant_gradient():
+    x = torch.zeros(5, requires_grad=True)
+    bent = stepsizes.estimate_lipschitz(lambda: (1e6 * x + x * x / 200).sum().backward(), [x])
+    assert bent == pytest.approx(0.01, rel=0.02)
+    assert stepsizes.estimate_lipschitz(lambda: (1e6 * x).sum().backward(), [x]) == 0
