@@ -1,6 +1,7 @@
 """The maximising player of a Lagrangian, as a module that steps itself."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, cast
 
 import torch
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from . import _checks as checks
 from ._ambient import Neutral, without_autocast
-from ._interop.modules import WideModule, is_data_parallel_replica, register_cache
+from ._interop.modules import WideModule, is_data_parallel_replica
 from ._multipliers import arguments, auto_rate, batch_means
+from ._multipliers.last_call import LastCall, read, write
 from ._tensors import working_dtype
 from ._types import Prox, Scalar
 from .prox import EntropicSimplex, NonNegative
@@ -32,8 +34,12 @@ class Multipliers(WideModule):
     $$c \leftarrow \operatorname{prox}(c + \eta e), \qquad
     \lambda \leftarrow \operatorname{prox}(c + \omega \eta e)$$
 
-    Here $\lambda$ is the buffer `values` and $c$ the buffer `center`. To start from other
-    multipliers, write them into `values`.
+    Here $\lambda$ is the buffer `values` and $c$ the buffer `center`. What you write into `values`
+    is the start of the next move.
+
+    A call under `torch.no_grad()` or in `eval()` mode moves nothing, which suits validation. Where
+    the violation is measured apart from the loss, as after a rollout in reinforcement learning,
+    move the multipliers with `update` and read `values`.
 
     Args:
         size: the number of constraints or groups.
@@ -43,6 +49,8 @@ class Multipliers(WideModule):
         prox: the multipliers' set. The default is for inequalities. Give `None` for equalities, a
             `Box` to cap or to mix them, and `Simplex()` or `EntropicSimplex()` for the worst
             group, whose violations are the groups' losses.
+        init: where the multipliers start, as one number or one for each. It must lie in the set of
+            `prox`. On a simplex, the default stands for equal weights.
 
     Examples:
         >>> x, multipliers = torch.zeros(1, requires_grad=True), Multipliers(1, lr="auto")
@@ -67,9 +75,7 @@ class Multipliers(WideModule):
     # Kept on a simplex: each group's latest loss, and whether it has had one.
     last_losses: Tensor
     seen: Tensor
-    # The two buffers as the last call left them, which shows whether the user has changed `values`.
-    _written_center: Tensor
-    _written_values: Tensor
+    _init: Tensor | None = None  # None is the default start, and serves pickles that lack it.
 
     def __init__(
         self,
@@ -78,6 +84,7 @@ class Multipliers(WideModule):
         *,
         optimism: float = 10.0,
         prox: Prox | None = _NON_NEGATIVE,
+        init: float | Sequence[float] | Tensor = 0.0,
     ) -> None:
         super().__init__()
         self.size = checks.integer("size", size, at_least=1)
@@ -87,12 +94,18 @@ class Multipliers(WideModule):
         self._entropic = isinstance(prox, EntropicSimplex)
         dtype = working_dtype(torch.get_default_dtype())
         with Neutral():
+            self._init = arguments.start(init, self.size, prox, self._entropic)
             for name in ["center", "values", *(["log_center"] if self._entropic else [])]:
                 self.register_buffer(name, torch.empty(self.size, dtype=dtype))
         self.reset_parameters()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if "_last_call" not in state:  # Earlier releases kept the record in two buffers, or none.
+            center = self._buffers.pop("_written_center", self.center)
+            values = self._buffers.pop("_written_values", self.values)
+            with Neutral():
+                self._last_call = LastCall(cast(Tensor, center), cast(Tensor, values))
         if "_on_simplex" not in state:  # This is a pickle of format 1.
             self._add_missing_buffers()
 
@@ -117,11 +130,12 @@ class Multipliers(WideModule):
         return f"{self.size}, lr={self.lr!r}, optimism={self.optimism}, prox={self._prox!r}"
 
     def reset_parameters(self) -> None:
-        """Go back to the start, which is zero, or uniform on a simplex."""
+        """Go back to `init`, and forget what the automatic rate has learned."""
         with Neutral(self.buffers):
             start = torch.zeros_like(self.center, device="cpu" if self.center.is_meta else None)
             nearest = arguments.nearest_point(self._prox, start + self._entropic)
             start = start if self._separable else nearest
+            start = start if self._init is None else self._init.to(start.dtype).to(start.device)
             self.center.copy_(start)
             self.values.copy_(start)
             if self._entropic:
@@ -129,12 +143,14 @@ class Multipliers(WideModule):
             self._add_missing_buffers()
             for buffer in self._added_buffers().values():
                 buffer.zero_()
-            self._remember_written(start, start)
+            self._last_call = LastCall(start, start)
 
     def forward(
         self, violations: Tensor, index: Tensor | None = None, measured: Tensor | None = None
     ) -> Tensor:
-        """Move the multipliers, and return the term to add to the loss.
+        """Return the term to add to the loss, and in training first move the multipliers.
+
+        Under `torch.no_grad()` or in `eval()` mode they do not move. Use `update` there.
 
         Args:
             violations: by how much each constraint is violated; 0 or less means that it is met.
@@ -144,33 +160,69 @@ class Multipliers(WideModule):
             measured: the true violations, where `violations` is a differentiable stand-in for
                 them, as for an error rate. They move the multipliers. A NaN counts as absent.
         """
-        if self.values.itemsize < 4:  # A framework has replaced the buffers by narrow ones.
-            self.float()
+        self._widen()
         violations, index, e = arguments.as_vectors(self.values, violations, index, measured)
         moving, is_measured = self.training and torch.is_grad_enabled(), measured is not None
-        if moving and is_data_parallel_replica(self):
+        with torch.no_grad(), without_autocast(e):
+            if moving:
+                counts = self._move_by_batch(e, index, is_measured)
+            elif index is not None:
+                counts = batch_means.of_batch(e, index, is_measured).counts
+            if index is None:
+                weights = self.values.clone()
+            else:
+                weights = self.values.index_select(0, index) / counts
+        return (weights * violations).sum()
+
+    def update(self, violations: Any, index: Any = None) -> None:
+        """Move the multipliers, also under `torch.no_grad()` and in `eval()` mode.
+
+        Args:
+            violations: by how much each constraint is violated, as a number, a list, an array or
+                a tensor on any device. One that is NaN or infinite counts as absent.
+            index: the multiplier that each violation belongs to. Violations with the same index
+                are averaged. Without it, there must be one violation for each multiplier.
+
+        Examples:
+            >>> multiplier = Multipliers(1, lr=0.01, optimism=0, init=1.0)
+            >>> multiplier.update(75.0 - 25.0)  # a rollout's mean cost, less its limit
+            >>> multiplier.values
+            tensor([1.5000])
+        """
+        self._widen()
+        with torch.no_grad(), without_autocast(self.values):
+            e = arguments.numbers("violations", violations, self.values.device, self.values.dtype)
+            _, index, e = arguments.as_vectors(self.values, e, index, None)
+            self._move_by_batch(e, index, skip_undefined=True)
+
+    def _readings(self) -> tuple[Tensor, Tensor]:
+        """Return copies of the values and of their latest violations, which are NaN until seen."""
+        self._last_call.follow(self.center, self.values)
+        return self.values.detach().clone(), self._last_call.table[2].clone()
+
+    # One move.
+
+    def _widen(self) -> None:
+        if self.values.itemsize < 4:  # A framework has replaced the buffers by narrow ones.
+            self.float()
+
+    def _move_by_batch(
+        self, e: Tensor, index: Tensor | None, skip_undefined: bool
+    ) -> Tensor | float:
+        """Move by the mean violation of each index, and return how many share each one's index."""
+        if is_data_parallel_replica(self):
             raise RuntimeError(
                 "under nn.DataParallel, Multipliers would follow only the first device's batch; "
                 "return the violations and call it outside, or use DistributedDataParallel"
             )
-        with torch.no_grad(), without_autocast(e):
-            if index is not None and (not moving or self._is_sparse(len(index))):
-                means = batch_means.of_batch(e, index, is_measured)
-            elif moving:
-                means = batch_means.of_all(e, index, self.size, is_measured)
-            if moving and len(means.values):
-                self._move(means)
-            if index is None:
-                weights = self.values.clone()
-            else:
-                weights = self.values.index_select(0, index) / means.counts
-        return (weights * violations).sum()
-
-    # One move.
-
-    def _is_sparse(self, batch: int) -> bool:
-        """Return True if only the batch's multipliers need to be read and written."""
-        return self._separable and batch < self.size and batch_means.ranks() == 1
+        is_alone = self._separable and batch_means.ranks() == 1
+        if index is not None and is_alone and len(index) < self.size:
+            means = batch_means.of_batch(e, index, skip_undefined)  # It touches only these rows.
+        else:
+            means = batch_means.of_all(e, index, self.size, skip_undefined)
+        if len(means.values):
+            self._move(means)
+        return means.counts
 
     def _move(self, means: batch_means.Means) -> None:
         e, rows, present = arguments.refuse_recomputing(means.values, 0), means.rows, means.present
@@ -178,15 +230,10 @@ class Multipliers(WideModule):
         if rows is not None and prox is not None:
             prox = cast(Operator, prox)._at(self.center, rows)
 
-        def read(name: str) -> Tensor:
-            buffer: Tensor = getattr(self, name)
-            return buffer if rows is None else buffer.index_select(-1, rows)
-
-        if self._written_values.device != e.device:  # A loader has replaced the other buffers.
-            self._remember_written(self.center, self.values)
-        old = {"values": read("values")}
-        old["center"] = center = self._center_after_edits(
-            read("center"), old["values"], read("_written_center"), read("_written_values")
+        self._last_call.follow(self.center, self.values)
+        old = {"values": read(self.values, rows)}
+        old["center"] = center = self._last_call.center_after_edits(
+            read(self.center, rows), old["values"], rows, self._separable
         )
         new, is_finite = {}, e.isfinite().all()
         e = torch.where(is_finite, e, 0.0)
@@ -196,7 +243,7 @@ class Multipliers(WideModule):
 
         rate: Scalar
         if is_auto:
-            old["statistics"] = read("statistics")
+            old["statistics"] = read(self.statistics, rows)
             interval = None if self._on_simplex else batch_means.interval(means, self.size)
             step = auto_rate.auto_step(old["statistics"], e, center, interval, self._on_simplex)
             new["statistics"], rate, e, lead, center = step
@@ -218,14 +265,14 @@ class Multipliers(WideModule):
                 new["values"] = self._step(prox, new["center"], lead, self.optimism * rate)
 
         moves = is_finite & new["values"].isfinite().all()
-        if self._separable and present is not None:
-            moves = moves & present
+        is_seen = is_finite if present is None else is_finite & present
+        if self._separable:
+            moves = moves & is_seen
         for name, value in new.items():
-            value = torch.where(moves, value, old[name] if name in old else read(name))
-            for target in [name, f"_written_{name}"] if name in ("center", "values") else [name]:
-                buffer = getattr(self, target)
-                value = value.to(buffer.dtype)
-                buffer.copy_(value) if rows is None else buffer.index_copy_(-1, rows, value)
+            buffer = getattr(self, name)
+            new[name] = torch.where(moves, value, old[name] if name in old else read(buffer, rows))
+            write(buffer, rows, new[name])
+        self._last_call.record(new["center"], new["values"], rows, means.values, is_seen)
 
     def _step(self, prox: Prox | None, point: Tensor, direction: Tensor, rate: Any) -> Tensor:
         target: Tensor = point + rate * direction
@@ -255,22 +302,17 @@ class Multipliers(WideModule):
         tiny = torch.finfo(center.dtype).tiny
         return torch.where(center >= tiny, center.log(), self.log_center.clamp_max(math.log(tiny)))
 
-    # Values that the user writes.
-
-    def _center_after_edits(
-        self, center: Tensor, values: Tensor, written_center: Tensor, written_values: Tensor
-    ) -> Tensor:
-        """Return `values` where only they were changed from outside, and otherwise `center`."""
-        is_new, is_kept = values != written_values, center == written_center
-        if not self._separable:
-            is_new, is_kept = is_new.any(), is_kept.all()
-        return torch.where(is_new & is_kept, values, center)
-
-    def _remember_written(self, center: Tensor, values: Tensor) -> None:
-        register_cache(self, "_written_center", center.detach().clone())
-        register_cache(self, "_written_values", values.detach().clone())
-
     # State.
+
+    def _unsaved_tensors(self) -> list[Tensor]:
+        """Return what `repeatable` must restore beside the buffers."""
+        self._last_call.follow(self.center, self.values)
+        return [self._last_call.table]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Multipliers":
+        super()._apply(fn, recurse)
+        self._last_call.follow(self.center, self.values)
+        return self
 
     def _added_buffers(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in _ADDED_IN_FORMAT_2 if hasattr(self, name)}
@@ -280,7 +322,6 @@ class Multipliers(WideModule):
             if not hasattr(self, "_on_simplex"):
                 self._on_simplex = self._entropic or arguments.is_simplex(self._prox, self.center)
                 self.register_buffer("format_version", self.center.new_ones((), dtype=torch.long))
-                self._remember_written(self.center, self.values)
             shapes: dict[str, tuple[int, ...]] = {}
             if self._on_simplex:
                 shapes.update(last_losses=(self.size,), seen=(self.size,))
@@ -294,11 +335,12 @@ class Multipliers(WideModule):
         with Neutral(self.buffers):
             # It is a buffer because safetensors and entry-by-entry loaders take nothing else.
             self.format_version.fill_(_NEWEST_FORMAT if self._added_buffers() else 1)
-            if self._written_values.device == self.values.device:
-                written = self._written_center, self._written_values
-                self.center.copy_(self._center_after_edits(self.center, self.values, *written))
-                self._written_center.copy_(self.center)
-                self._written_values.copy_(self.values)
+            if not self.center.is_meta:  # A loader could not tell that `values` was edited.
+                last = self._last_call
+                last.follow(self.center, self.values)
+                center = last.center_after_edits(self.center, self.values, None, self._separable)
+                self.center.copy_(center)
+                last.table[:2] = torch.stack([center, self.values])
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def _load_from_state_dict(
@@ -318,4 +360,4 @@ class Multipliers(WideModule):
             state_dict.pop(prefix + "statistics", None)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         with Neutral():
-            self._remember_written(self.center, self.values)
+            self._last_call = LastCall(self.center, self.values)

@@ -51,6 +51,7 @@ def test_a_name_that_is_read_with_a_default_is_still_there(owner, text):
 
 def test_the_fast_tests_for_autocast_and_the_compiler_are_still_there():
     assert torch._C._is_any_autocast_enabled() is False
+    assert torch._C._are_functorch_transforms_active() is False
     assert torch.__version__ < "2.7" or not torch._C._dynamo.eval_frame.get_eval_frame_callback()
 
 

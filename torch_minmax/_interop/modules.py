@@ -59,13 +59,10 @@ def persistent_buffers(module: nn.Module, remove_duplicate: bool = False) -> dic
     return found
 
 
-def register_cache(module: nn.Module, name: str, tensor: Tensor) -> None:
-    """Register a buffer that is not saved, and keep it off the meta device.
-
-    Accelerate's `init_empty_weights` would move it there, and no checkpoint would fill it again.
-    """
-    module.register_buffer(name, tensor, persistent=False)
-    module._buffers[name] = tensor
+def unsaved_tensors(module: nn.Module) -> list[Tensor]:
+    """Return the tensors beside the buffers that a call of this package's modules changes."""
+    ours = (layer for layer in module.modules() if isinstance(layer, WideModule))
+    return [tensor for layer in ours for tensor in layer._unsaved_tensors()]
 
 
 def is_data_parallel_replica(module: nn.Module) -> bool:
@@ -74,6 +71,9 @@ def is_data_parallel_replica(module: nn.Module) -> bool:
 
 class WideModule(nn.Module):
     """A module whose buffers stay in float32 or wider when the model is cast."""
+
+    def _unsaved_tensors(self) -> list[Tensor]:
+        return []
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "WideModule":
         def never_narrow(tensor: Tensor) -> Tensor:

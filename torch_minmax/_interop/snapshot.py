@@ -6,6 +6,8 @@ import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
 
+from .._interop.modules import unsaved_tensors
+
 
 def _generator_states() -> tuple[torch.Tensor, list[torch.Tensor], torch.Tensor | None]:
     """Return the states of torch's default generators: the CPU's, each GPU's, and that of MPS."""
@@ -28,6 +30,8 @@ class Snapshot:
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
         self._generators = _generator_states()
+        modules = list(modules)
+        self._unsaved = [(t, t.clone()) for module in modules for t in unsaved_tensors(module)]
         self._buffers = [
             (module, name, buffer.detach().clone())
             for module in modules
@@ -42,6 +46,8 @@ class Snapshot:
         torch.cuda.set_rng_state_all(cuda)
         if mps is not None:
             torch.mps.set_rng_state(mps)
+        for tensor, value in self._unsaved:
+            tensor.data.copy_(value)
         for module, name, value in self._buffers:
             buffer = module.get_buffer(name)
             if buffer is not None and buffer.shape == value.shape:  # A cache may have grown.

@@ -55,6 +55,12 @@ def checked_at_run_time(check: Callable[[Tensor, int], None]) -> Callable[[Tenso
     return checked
 
 
+# Returns True inside a function under `torch.func.grad`, `vmap` or their like.
+is_in_func_transform: Callable[[], bool] = getattr(
+    torch._C, "_are_functorch_transforms_active", lambda: False
+)
+
+
 def is_in_backward() -> bool:
     return bool(_TRACKER.is_bw)
 

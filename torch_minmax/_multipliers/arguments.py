@@ -1,6 +1,7 @@
 """Checks the arguments of `Multipliers`."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -11,6 +12,9 @@ from .._interop.torch_calls import checked_at_run_time, is_in_backward
 from .._tensors import to_device
 from .._types import Prox
 from ..prox._base import VANISHING_STEP, coupled_dims, ignores_shifts
+
+# `init` may miss the multipliers' set by this share, as weights that were rounded to 3 digits do.
+_ROUNDING = 5e-3
 
 
 def nearest_point(prox: Prox | None, point: Tensor) -> Tensor:
@@ -28,6 +32,51 @@ def nearest_point(prox: Prox | None, point: Tensor) -> Tensor:
     return result
 
 
+def numbers(name: str, value: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Convert a number, a list, an array or a tensor. No tensor is read back from its device."""
+    if isinstance(value, list | tuple) and any(isinstance(each, Tensor) for each in value):
+        parts = [numbers(name, each, device, dtype).squeeze() for each in value]
+        if len({part.shape for part in parts}) == 1:
+            return torch.stack(parts)
+    else:
+        with suppress(TypeError, ValueError, RuntimeError):
+            if isinstance(value, Tensor):
+                tensor = value.detach()
+            elif hasattr(value, "__array__"):  # torch refuses some views, such as a reversed one.
+                tensor = torch.from_numpy(value.__array__().copy())
+            else:
+                tensor = torch.tensor(value, dtype=dtype, device="cpu")
+            if not tensor.is_complex():
+                return to_device(tensor, device, dtype)
+    raise TypeError(
+        f"{name} must be a real number, or a list, an array or a tensor of them, got {_kind(value)}"
+    )
+
+
+def start(init: Any, size: int, prox: Prox | None, entropic: bool) -> Tensor | None:
+    """Return `init` as a vector on the CPU, or None for the default, which suits every prox."""
+    if isinstance(init, int | float) and init == 0:
+        return None
+    point = numbers("init", init, torch.device("cpu"), torch.float64)
+    if point.shape not in ((), (size,)):
+        raise ValueError(
+            f"init has shape {tuple(point.shape)}, but size is {size}; pass one number, or one "
+            "for each multiplier"
+        )
+    point = point.expand(size).clone()
+    if not point.isfinite().all():
+        raise ValueError(f"init must be finite, got {init!r}")
+    if entropic and not (point > 0).all():
+        raise ValueError("init must be positive with EntropicSimplex, where a weight of 0 stays 0")
+    nearest = nearest_point(prox, point)
+    if (nearest - point).abs().max() > _ROUNDING * point.abs().max():
+        raise ValueError(
+            f"init lies outside the set of prox={prox!r}; the multiplier of an inequality is 0 or "
+            "more, and weights on a simplex must be divided by their sum"
+        )
+    return nearest
+
+
 def is_simplex(prox: Prox | None, like: Tensor) -> bool:
     """Return True if the prox fixes the multipliers' sum, as a plain or capped simplex does."""
     if coupled_dims(prox) == ():
@@ -42,8 +91,9 @@ def as_vectors(
     """Check the arguments of a call. Return the violations, their index, and what moves by them."""
     if not (isinstance(violations, Tensor) and violations.is_floating_point()):
         raise TypeError(
-            f"violations must be a floating-point tensor, got {_kind(violations)}; join several "
-            "with torch.stack, and pass a count or a flag as measured"
+            f"violations must be a floating-point tensor, got {_kind(violations)}; to move the "
+            "multipliers by plain numbers, call update(violations) and read values. For a term of "
+            "the loss, join tensors with torch.stack, and pass a count or a flag as measured"
         )
     if violations.device != like.device:
         raise ValueError(
@@ -53,7 +103,8 @@ def as_vectors(
     shape = violations.shape
     if index is not None:
         index = _per_violation(shape, "index", index)
-        if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
+        is_other = index.is_floating_point() or index.is_complex() or index.dtype == torch.bool
+        if is_other and len(index):  # torch takes an empty list for one of floats.
             raise TypeError(f"index must hold integers, got {index.dtype}; pass index.long()")
         index = to_device(_require_range(index.long(), len(like)), like.device)
     elif shape != like.shape and (shape != () or len(like) != 1):
