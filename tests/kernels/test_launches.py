@@ -9,12 +9,21 @@ from support.launches import SETUPS, cost, iteration
 from torch_minmax import prox
 from torch_minmax._kernels.vector import Vector
 
+
+def with_a_monitor_before_its_log(model):
+    """The third iteration is the one whose gradients are kept for the angle at the fourth."""
+    optimizer = tm.ExtraGradient(model.parameters(), maximize=True, weight_decay=0.1)
+    tm.ConvergenceMonitor(optimizer, None, every=4)
+    return lambda: [optimizer.step() for _ in range(2)]
+
+
 PROXES = [prox.NonNegative(), prox.L1(0.3), prox.SquaredL2(2.0, prox.Box(-0.4, 0.5))]
 MORE = {
     **{f"capturable {each}": iteration(capturable=True, prox=each) for each in PROXES},
     "decay": iteration(tm.ExtraAdam, weight_decay=0.1, decoupled_weight_decay=True, amsgrad=True),
     "momentum": iteration(tm.ExtraGradient, momentum=0.5, maximize=True, prox=PROXES[1]),
     "inner steps": iteration(tm.ClairvoyantEG, inner_steps=3),
+    "a monitor before its log": with_a_monitor_before_its_log,
     "a slow point in a box": iteration(part="lookahead", prox=PROXES[0]),
 }
 on_fake_cuda = pytest.mark.skipif(

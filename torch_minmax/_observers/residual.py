@@ -8,8 +8,9 @@ from torch.optim import Optimizer
 
 from .._checks import apply_prox
 from .._interop.scaler import remaining_scale
-from .._interop.sharding import full_tensor, norm
-from .._tensors import wide_copy
+from .._interop.sharding import full_tensor, local, norm, placed_like
+from .._kernels.vector import in_blocks
+from .._tensors import working_dtype
 from .._types import Group
 from ..prox import EntropicSimplex, Simplex
 from .base import description_of
@@ -17,18 +18,24 @@ from .base import description_of
 
 def field_of(optimizer: Optimizer, group: Group) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield each parameter that has a gradient, with a new tensor that holds its part of F."""
+    params, gradients = [], []
     for param in group["params"]:
-        if param.grad is not None:
-            field = wide_copy(
-                param.grad if param.grad.layout is torch.strided else param.grad.to_dense()
-            )
-            if (scale := remaining_scale(optimizer, param.grad)) is not None:
-                field.div_(scale.item())
+        if (gradient := param.grad) is not None:
+            dense = gradient if gradient.layout is torch.strided else gradient.to_dense()
+            params.append(param)
+            gradients.append(placed_like(dense, param))
+    fields = [torch.empty_like(each, dtype=working_dtype(each.dtype)) for each in gradients]
+    columns = ([local(each) for each in column] for column in (fields, gradients, params))
+    with torch.no_grad():
+        for _, (field, given, point) in in_blocks(*columns):
+            field.assign(given)
+            if (scale := remaining_scale(optimizer, given[0])) is not None:
+                field.each.div_(field, scale.item())
             if group.get("maximize"):
-                field.neg_()
+                field.scale(-1.0)
             if group.get("weight_decay"):
-                field.add_(param.detach(), alpha=group["weight_decay"])
-            yield param, field
+                field.add(point.widened(), group["weight_decay"])
+    return zip(params, fields, strict=True)
 
 
 def residual_of(
