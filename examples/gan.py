@@ -67,14 +67,18 @@ class Game:
                     discriminator, batch.real, fake, batch.random
                 )
 
-        if self.recipe.method == "ogaprox":  # whose critic maximises, and whose hook does the rest
-            run.descend((-loss_d, discriminator, self.optimizer_d))
+        # The critic of ogaprox maximises, so it is given the negative of its loss.
+        goal_d = -loss_d if self.recipe.method == "ogaprox" else loss_d
+        if self.recipe.uses_hook:  # which moves the generator
+            run.descend((goal_d, discriminator, self.optimizer_d))
         elif together:
             run.descend(
                 (loss_g, generator, self.optimizer_g), (loss_d, discriminator, self.optimizer_d)
             )
         else:  # the generator answers the discriminator's move
-            run.descend((loss_d, discriminator, self.optimizer_d))
+            run.descend((goal_d, discriminator, self.optimizer_d))
+            if self.optimizer_g is self.optimizer_d:  # A scaler steps each once between updates.
+                self.scaler.update()
             with run.autocast():
                 loss_g = losses.generator_loss(kind, discriminator(fake).float())
             run.descend((loss_g, generator, self.optimizer_g))

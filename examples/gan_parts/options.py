@@ -10,7 +10,7 @@ from typing import Any
 
 from .losses import LOSSES
 from .models import MODELS
-from .recipe import METHODS, Recipe, for_photographs
+from .recipe import METHODS, NORMALIZING, Recipe, for_photographs
 
 # What decides the weights. A resumed run takes these from its checkpoint.
 SETTINGS = {
@@ -68,6 +68,13 @@ def parser() -> argparse.ArgumentParser:
     setting("beta1", "Adam's first decay", type=decay)
     setting("beta2", "Adam's second decay", type=decay)
     setting("optimism", "of the optimistic methods", type=weight)
+    setting(
+        "normalize",
+        f"a step size for each tensor, for {', '.join(NORMALIZING)}",
+        action=argparse.BooleanOptionalAction,
+    )
+    setting("momentum", "of extra-gradient", type=decay)
+    setting("inner-steps", "the gradients in one iteration of clairvoyant-eg", type=count)
     setting("update-scale", "of the extra-gradient methods", type=positive)
     setting("clip", "the bound on the critic's weights, for ogaprox", type=positive)
     setting("shift", "the most pixels by which the discriminator's images move", type=whole)
@@ -127,6 +134,10 @@ def _consistent(values: dict[str, Any]) -> dict[str, Any]:
     if values["model"] in ("conv", "photo") and values["batch_size"] == 1:
         raise ValueError(
             f"--model {values['model']} normalises over the batch; give a --batch-size of 2 or more"
+        )
+    if values["normalize"] and values["method"] not in NORMALIZING:
+        raise ValueError(
+            f"--normalize is for {', '.join(NORMALIZING)}; drop it, or change --method"
         )
     if values["method"] == "ogaprox" and values["updates"] != "alternating":
         raise ValueError("--method ogaprox always alternates; drop --updates")

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 import torch_minmax
 from torch_minmax import prox
 
-INNER_STEPS = 3
 # Without Adam's scaling a discriminator learns too slowly to memorise, and a cutout only delays it.
 _PLAIN = {"lr": 0.2, "lr_ratio": 0.25, "cutout": 0.0, "evaluations": 6000}
 _PLAIN_IN_STAGES = {**_PLAIN, "updates": "simultaneous", "evaluations": 9000}
@@ -25,6 +24,7 @@ METHODS: dict[str, dict[str, object]] = {
     "adam": {"lr": 4e-3, "beta1": 0.0},
     "gda": {**_PLAIN, "lr_ratio": 0.125},
 }
+NORMALIZING = ("extra-gradient", "optimistic-gda", "clairvoyant-eg", "ogaprox")
 # What --model photo changes in them.
 PHOTO = {"loss": "hinge", "batch_size": 16, "evaluations": 16000}
 PHOTO_METHODS: dict[str, dict[str, object]] = {
@@ -52,6 +52,9 @@ class Recipe:
     beta2: float = 0.99
     optimism: float = 0.5
     update_scale: float = 1.0
+    momentum: float = 0.0
+    inner_steps: int = 3
+    normalize: bool = False
     clip: float = 0.5
     lookahead: int = 0
     lookahead_alpha: float = 0.75
@@ -68,27 +71,37 @@ class Recipe:
     def stages(self) -> int:
         """Gradient evaluations in one iteration."""
         if self.method == "clairvoyant-eg":
-            return INNER_STEPS
+            return self.inner_steps
         return 2 if self.method.startswith("extra") else 1
 
     def optimizer(self, player: nn.Module, lr: float) -> torch.optim.Optimizer:
         params, betas = player.parameters(), (self.beta1, self.beta2)
+        normalized = {"normalize": self.normalize}
         match self.method:
             case "optimistic-adam":
                 return torch_minmax.OptimisticAdam(params, lr, betas, optimism=self.optimism)
             case "extra-adam":
                 return torch_minmax.ExtraAdam(params, lr, betas, update_scale=self.update_scale)
             case "optimistic-gda":
-                return torch_minmax.OptimisticGDA(params, lr, optimism=self.optimism)
+                return torch_minmax.OptimisticGDA(params, lr, optimism=self.optimism, **normalized)
             case "extra-gradient":
-                return torch_minmax.ExtraGradient(params, lr, update_scale=self.update_scale)
+                return torch_minmax.ExtraGradient(
+                    params, lr, self.momentum, update_scale=self.update_scale, **normalized
+                )
             case "clairvoyant-eg":
-                return torch_minmax.ClairvoyantEG(params, lr, inner_steps=INNER_STEPS)
+                return torch_minmax.ClairvoyantEG(
+                    params, lr, inner_steps=self.inner_steps, **normalized
+                )
             case "adam":
                 return torch.optim.Adam(params, lr, betas, fused=True)
             case "gda":
                 return torch.optim.SGD(params, lr)
         raise ValueError(f"method must be one of {', '.join(METHODS)}, got {self.method!r}")
+
+    @property
+    def uses_hook(self) -> bool:
+        """True if `coupling_prox` moves the generator. A hook takes one rate for all tensors."""
+        return self.method == "ogaprox" and not self.normalize
 
     def ogaprox(
         self,
@@ -102,8 +115,10 @@ class Recipe:
             {"params": generator.parameters(), "name": "generator"},
             {"params": critic.parameters(), "name": "discriminator", "maximize": True, **clipped},
         ]
-        hook = prox.linearized(objective)
-        return torch_minmax.OGAProx(groups, self.lr, coupling_prox=hook, theta=self.optimism)
+        hook = prox.linearized(objective) if self.uses_hook else None
+        return torch_minmax.OGAProx(
+            groups, self.lr, coupling_prox=hook, theta=self.optimism, normalize=self.normalize
+        )
 
     def average(
         self, optimizer: torch.optim.Optimizer, generator: nn.Module

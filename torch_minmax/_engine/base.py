@@ -75,7 +75,8 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
 
     def __init__(self, params: Params, **defaults: Any) -> None:
         defaults.update(checks.hyperparameters(defaults, defaults))
-        unset = [key for key in checkpoint.EXECUTION_OPTIONS if not defaults.get(key)]
+        optional = (*checkpoint.EXECUTION_OPTIONS, *self._method.optional_flags)
+        unset = [key for key in optional if not defaults.get(key)]
         defaults = {key: value for key, value in defaults.items() if key not in unset}
         self._observers: list[Observer] = []
         self._workspace = Workspace()
@@ -102,7 +103,7 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         self._workspace.original_groups.record(self.param_groups, self.param_groups)
         if not is_copy and "state" in state and not self.state:
             self._record(stage=0, **self._method.group_state)
-        anchor_sync.set_stage(self, self.stage)
+        self._announce_stage()
 
     # What a subclass must implement. `Scheme` does so from a method's rules.
 
@@ -150,8 +151,12 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         if stage or self.param_groups[0]["stage"]:
             for group in self.param_groups:
                 group["stage"] = stage
-            anchor_sync.set_stage(self, stage)
+            self._announce_stage()
         torch.clear_autocast_cache()  # An enclosing autocast caches casts of the old weights.
+
+    def _announce_stage(self) -> None:
+        if self._method.looks_ahead:
+            anchor_sync.set_stage(self, self.stage)
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a player, or more parameters, at any stage. One that is listed twice counts once."""
@@ -159,7 +164,8 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         first, method = self.param_groups[0], self._method
         try:
             where = f" of group {len(self.param_groups) - 1}"
-            param_group.update(checks.hyperparameters(param_group, self.defaults, where))
+            own = [*self.defaults, *method.optional_flags]
+            param_group.update(checks.hyperparameters(param_group, own, where))
             param_group.update(checkpoint.without_repeats(param_group))
             for key in method.shared_options:
                 if param_group[key] != first[key]:
@@ -322,7 +328,8 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
             state_dict = checkpoint.converted_from_adam(state_dict, name)
         keys = ["params", "stage", *self._method.group_state]
         with self._neutral():
-            groups = checkpoint.restored_groups(state_dict, self, name, keys)
+            optional = self._method.optional_flags
+            groups = checkpoint.restored_groups(state_dict, self, name, keys, optional)
             for group in groups:  # The saved options must fit this optimizer's callables.
                 self._check_group(dict(group))
             state = {}
@@ -343,7 +350,7 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         self.state.clear()
         self.state.update(state)
         self._workspace.plans.clear()
-        anchor_sync.set_stage(self, self.stage)
+        self._announce_stage()
 
 
 def _are_same(references: list["weakref.ref[Tensor]"], tensors: list[Tensor]) -> bool:

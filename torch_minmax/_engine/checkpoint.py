@@ -131,9 +131,16 @@ def converted_from_adam(state_dict: dict[str, Any], method: str) -> dict[str, An
 
 
 def restored_groups(
-    state_dict: Mapping[str, Any], optimizer: Optimizer, method: str, keys: Sequence[str]
+    state_dict: Mapping[str, Any],
+    optimizer: Optimizer,
+    method: str,
+    keys: Sequence[str],
+    optional: Sequence[str] = (),
 ) -> list[Group]:
-    """Return the saved groups, with the parameters and callables of the receiving optimizer."""
+    """Return the saved groups, with the parameters and callables of the receiving optimizer.
+
+    The saved groups must have the `keys`. An `optional` flag that they lack was not set.
+    """
     if "state" not in state_dict or not state_dict.get("param_groups"):
         raise ValueError("state_dict lacks 'state' or 'param_groups'; pass optimizer.state_dict()")
     for saved in state_dict["param_groups"]:
@@ -149,6 +156,7 @@ def restored_groups(
     result = []
     for saved, own in zip(saved_groups, groups, strict=True):
         kept = {k: v for k, v in own.items() if k in ("params", "prox") or callable(v)}
-        result.append({**own, **deepcopy(storable(saved)), **kept})
-        checks.hyperparameters(result[-1], optimizer.defaults, " in state_dict")
+        unset = {key: False for key in optional if own.get(key)}
+        result.append({**own, **unset, **deepcopy(storable(saved)), **kept})
+        checks.hyperparameters(result[-1], [*optimizer.defaults, *optional], " in state_dict")
     return result

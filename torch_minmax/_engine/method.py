@@ -30,6 +30,14 @@ class Method:
     prox: Callable[[Group], Prox | None] = lambda group: group.get("prox")
     # Returns the number of stages, for a method in which the user chooses that number.
     stages: Callable[[Group], int] | None = None
+    # True if an iteration has two stages, of which the first moves the maximising groups for good,
+    # and the second the others.
+    alternates: bool = False
+    # True if a group can have `normalize=True`. `block.lr` is then one step size for each tensor.
+    normalizes: bool = False
+    # Returns the step with which a function of the user's will move a group, or None if the rules
+    # move it. The gradient then does not tell whether that group is at a solution.
+    hook_step: Callable[[Group], float | None] = lambda group: None
     # Returns True if a step needs all parameters at once, so that they cannot be partitioned.
     coupled: Callable[[Group], bool] = lambda group: False
     # True if the rules depend on their arguments alone, so that they can be compiled.
@@ -52,13 +60,26 @@ class Method:
         """True if every step launches the same kernels, so that a CUDA graph can replay it."""
         return self.traceable and len(self.rules) == 1
 
+    @property
+    def optional_flags(self) -> tuple[str, ...]:
+        """The options that a group holds only if they are set.
+
+        `torch.distributed.checkpoint` asks a checkpoint for every key that a group has, and older
+        checkpoints lack these.
+        """
+        return ("normalize",) if self.normalizes else ()
+
     @cached_property
     def looks_ahead(self) -> bool:
         """True if an iteration can have several stages, between which ANCHOR holds the iterate."""
         return self.stages is not None or len(self.rules) > 1
 
     def stages_of(self, group: Group) -> int:
-        return self.stages(group) if self.stages else len(self.rules) or 1
+        return self.stages(group) if self.stages else len(self.rules) or 1 + self.alternates
+
+    def moves_at(self, group: Group, stage: int) -> bool:
+        """Return True if this stage uses the group's gradients."""
+        return not self.alternates or bool(group["maximize"]) == (stage == 0)
 
     def state_keys_of(self, group: Group) -> tuple[str, ...]:
         return self.state_keys if isinstance(self.state_keys, tuple) else self.state_keys(group)

@@ -10,7 +10,8 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from .._interop.sharding import are_finite, are_plain_tensors, full_tensor, is_fsdp1_shard, local
-from .._types import Group, Prox
+from .._kernels.normalization import STATISTICS
+from .._types import Entry, Group, Prox
 from ..prox._base import is_elementwise
 from ..prox._entropic import EntropicSimplex
 
@@ -69,6 +70,21 @@ def check_prox(optimizer: Optimizer, param: Tensor, prox: Prox | None, flattened
             f"{name_of(optimizer, param)} was flattened by a wrapper such as FSDP1 or "
             "DeepSpeed, so its prox would not see the model's tensors; use an elementwise "
             "prox, or shard with fully_shard (FSDP2)"
+        )
+
+
+def check_normalizable(optimizer: Optimizer, param: Tensor, entry: Entry, flattened: bool) -> None:
+    if STATISTICS in entry and entry[STATISTICS].shape != (3,):
+        raise RuntimeError(
+            f"the state {STATISTICS!r} of {name_of(optimizer, param)} has shape "
+            f"{tuple(entry[STATISTICS].shape)}, and must hold 3 numbers; leave it as it is when "
+            "you resize a parameter, or delete it"
+        )
+    if flattened or is_fsdp1_shard(param):
+        raise RuntimeError(
+            f"{name_of(optimizer, param)} was flattened by a wrapper such as FSDP1 or DeepSpeed, "
+            "so normalize=True would not see the model's tensors; use DDP, or shard with "
+            "fully_shard (FSDP2)"
         )
 
 

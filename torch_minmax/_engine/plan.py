@@ -16,11 +16,12 @@ from .._kernels import compiled
 from .._kernels.blocks import Operands, ParameterBlock, Pool, Scratch
 from .._kernels.geometry import Euclidean, Rule, geometry_of
 from .._kernels.layout import Layout, buckets, cut
+from .._kernels.normalization import Normalizer, field_norms
 from .._kernels.signature import tensor_guard
 from .._kernels.vector import increment
 from .._types import Prox
 from ..prox._base import is_elementwise
-from .method import Method
+from .method import ANCHOR, Method
 
 
 class GroupPlan:
@@ -46,7 +47,9 @@ class GroupPlan:
         self._method, self._prox, self.key = method, prox, key
         self._labels, self._pool, self._fused = labels, pool, fused
         # Returns True for tensors with the same shapes, strides, dtypes and devices as these.
-        self.matches = tensor_guard([*chain(*operands.columns), *operands.steps])
+        self.matches = tensor_guard(
+            [*chain(*operands.columns), *operands.steps, *(operands.statistics or ())]
+        )
         self._needs_views = any(map(_needs_view, operands.owners, operands.columns[1]))
         self._counter_rows: dict[torch.device, list[int]] = {}
         for row, step in enumerate(operands.steps):
@@ -66,9 +69,15 @@ class GroupPlan:
         if operands.steps:
             for rows in self._counter_rows.values():
                 increment([operands.steps[row] for row in rows])
+        norms = self._field_norms(operands) if operands.statistics else []
         for layout, block, geometry in self._blocks:
             try:
-                block.load(operands if layout is None else operands.select(layout))
+                block.load(part := operands if layout is None else operands.select(layout))
+                if part.statistics:
+                    own = norms if layout is None else [norms[row] for row in layout.rows]
+                    is_first = not (ANCHOR in block.state and block.saved)
+                    normalizer = self._normalizers[block]
+                    block.lr = normalizer.step_sizes(block, own, part.statistics, is_first)
                 rule(block, method.direction(block), geometry)
                 block.store()
             finally:
@@ -78,6 +87,23 @@ class GroupPlan:
         if operands.steps or self._needs_views or passes:
             # Fused kernels and views write without telling autograd that the parameters changed.
             torch.autograd.graph.increment_version(operands.owners)
+
+    def _field_norms(self, operands: Operands) -> list[Tensor]:
+        """Return the norm of each whole parameter's field.
+
+        All blocks are measured before the ranks add up their shares, since each rank has blocks of
+        its own.
+        """
+        found: dict[int, Tensor] = {}
+        rows = range(len(operands.owners))
+        for layout, block, _ in self._blocks:
+            try:
+                block.load(operands if layout is None else operands.select(layout))
+                found.update(zip(layout.rows if layout else rows, field_norms(block), strict=True))
+            finally:
+                block.unload()
+        norms = [found[row] for row in rows]
+        return sharding.whole_norms(norms, operands.owners) if self._needs_views else norms
 
     def _views(self, operands: Operands) -> Operands:
         if not self._needs_views:
@@ -95,12 +121,16 @@ class GroupPlan:
         taken = {row for layout in self._compiled_layouts for row in layout.rows}
         # A layout of None stands for the whole group, which saves selecting its rows.
         self._blocks: list[tuple[Layout | None, ParameterBlock, Euclidean]] = []
+        self._normalizers: dict[ParameterBlock, Normalizer] = {}
+        divisible = is_elementwise(self._prox) and not operands.statistics
         for bucket in buckets(columns, (row for row in rows if row not in taken), labels):
-            for layout in cut(bucket, points, divisible=is_elementwise(self._prox)):
+            for layout in cut(bucket, points, divisible):
                 part = operands.select(layout)
                 block = ParameterBlock(part, Scratch(self._pool), layout.dense)
                 geometry = geometry_of(self._prox)(self._prox, block.owners, sharding.map_full)
                 self._blocks.append((None if part is operands else layout, block, geometry))
+                if part.statistics:
+                    self._normalizers[block] = Normalizer(part.columns[0], part.owners)
 
     def _has_same_views_and_alignment(self, operands: Operands) -> bool:
         if self._matches_views and not self._matches_views(*chain(*operands.columns)):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._interop.sharding import full_tensor
 from .._kernels.blocks import WRITTEN
+from .._kernels.normalization import STATISTICS, statistics_dtype
 from .._tensors import working_dtype
 from .._types import Entry, Group
 from . import checkpoint
@@ -35,6 +36,10 @@ def complete(entry: Entry, method: Method, group: Group, param: Tensor, flags: D
         entry[name] = entry[name].to(device, param.dtype if name == WRITTEN else wide)
     if method.direction.counts_steps:
         entry["step"] = _counter(entry.get("step", 0), device)
+    if method.normalizes and group.get("normalize"):
+        if STATISTICS not in entry:
+            entry[STATISTICS] = torch.zeros(3, dtype=statistics_dtype(param), device=device)
+        entry[STATISTICS] = entry[STATISTICS].to(device, statistics_dtype(param))
     saved = entry.get("saved", False)
     capturable = group.get("capturable")
     entry["saved"] = flags.on_device(saved, device, wide.to_real()) if capturable else bool(saved)
@@ -44,6 +49,15 @@ def _counter(value: Tensor | float, device: torch.device) -> Tensor:
     if isinstance(value, Tensor):
         return value.to(device, torch.float32)
     return torch.full((), value, dtype=torch.float32, device=device)
+
+
+def _restored_statistics(value: Any, param: Tensor, name: str) -> Tensor:
+    if getattr(value, "shape", None) != (3,):
+        raise ValueError(
+            f"state_dict must hold 3 numbers as {STATISTICS!r} for {name}; pass it as it was saved"
+        )
+    statistics: Tensor = value.detach().to(dtype=statistics_dtype(param), copy=True)
+    return statistics.to(param.device)
 
 
 def restored(
@@ -64,6 +78,8 @@ def restored(
     for key, value in saved.items():
         if key == "step":
             entry[key] = _counter(value, param.device).clone()
+        elif key == STATISTICS and method.normalizes:
+            entry[key] = _restored_statistics(value, param, name)
         elif (
             key in (*buffers, *_RULE_BUFFERS, *_MOMENTS)
             or getattr(value, "shape", 0) == param.shape

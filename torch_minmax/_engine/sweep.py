@@ -14,6 +14,7 @@ from .._kernels.blocks import Operands, Pool
 from .._kernels.compiled import NotCompiled
 from .._kernels.foreach import MULTI_TENSOR
 from .._kernels.geometry import Rule
+from .._kernels.normalization import STATISTICS
 from .._tensors import working_dtype
 from .._types import Entry, Group, Prox
 from ..prox._base import is_elementwise
@@ -130,6 +131,17 @@ class Sweep:
         for active in safe:
             self._update(rule, active)
 
+    @property
+    def rollback(self) -> Rollback:
+        """The means to undo changes, for a method that calls a function of the user's."""
+        return self._workspace.rollback
+
+    def warn_once(self, topic: str, message: str) -> None:
+        """Warn, unless the optimizer has already warned about this topic."""
+        if topic not in self._workspace.warned:
+            self._workspace.warned.add(topic)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
     def _read_state(self, active: ActiveGroup, gradients: list[Tensor]) -> None:
         """Collect the group's tensors, with None for missing state, and look up its plan.
 
@@ -152,8 +164,13 @@ class Sweep:
             tensors += column
         if method.direction.counts_steps:
             steps = [entry.get("step") for entry in entries]
+        statistics: list[Any] | None = None
+        if method.normalizes and group.get("normalize"):
+            statistics = [entry.get(STATISTICS) for entry in entries]
         active.entries = entries
-        active.operands = Operands(group, names, columns, params, steps, saved, self._scale)
+        active.operands = Operands(
+            group, names, columns, params, steps, saved, self._scale, statistics
+        )
 
         # Parameters share a block only if their "saved" flags are equal. A flag that is a tensor
         # is compared by its identity, since reading it would wait for the device.
@@ -163,12 +180,14 @@ class Sweep:
             len(params) if uniform else tuple(map(id, saved)),
             id(active.prox),
             names,
+            statistics is None,
             group.get("capturable"),
             group.get("fused"),
             workspace.called_compiled,
         )
         plan = workspace.plans.get(active.position)
-        active.plan = plan if plan and plan.key == key and plan.matches(*tensors, *steps) else None
+        tensors += steps + statistics if statistics else steps
+        active.plan = plan if plan and plan.key == key and plan.matches(*tensors) else None
 
     # Checks.
 
@@ -180,6 +199,8 @@ class Sweep:
             parameters.check_gradient(optimizer, param)
             parameters.check_state(optimizer, param, ((name, entry.get(name)) for name in names))
             parameters.check_prox(optimizer, param, active.prox, flattened)
+            if active.operands.statistics:
+                parameters.check_normalizable(optimizer, param, entry, flattened)
 
     def _check_weights(self, active: ActiveGroup, prox: EntropicSimplex) -> None:
         """Check probability vectors at their first step, and on the CPU at every step."""
@@ -226,12 +247,12 @@ class Sweep:
             state.complete(entry, method, group, param, workspace.flags)
         self._read_state(active, active.operands.columns[1])
         fused = bool(group.get("fused") or workspace.called_compiled) and method.traceable
-        if fused and not is_elementwise(active.prox):
+        if fused and (active.operands.statistics or not is_elementwise(active.prox)):
             fused = False
             if group.get("fused"):
-                self._warn_that_fused_has_no_effect(
-                    "a prox that is not elementwise needs a pass of its own"
-                )
+                statistics = active.operands.statistics
+                cause = "normalize=True" if statistics else "a prox that is not elementwise"
+                self._warn_that_fused_has_no_effect(f"{cause} needs a pass of its own")
         labels = workspace.flags.relabel(active.operands.saved)
         fused = fused and workspace.compiler_works
         active.plan = workspace.plans[active.position] = GroupPlan(
@@ -240,7 +261,4 @@ class Sweep:
         return active.plan
 
     def _warn_that_fused_has_no_effect(self, reason: str) -> None:
-        if "fused" not in self._workspace.warned:
-            self._workspace.warned.add("fused")
-            message = f"fused=True has no effect, since {reason}; taking the usual path"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        self.warn_once("fused", f"fused=True has no effect, since {reason}; taking the usual path")

@@ -90,6 +90,23 @@ def norm(tensors: Iterable[Tensor]) -> float:
     return math.hypot(*read(parts))
 
 
+def whole_norms(norms: list[Tensor], owners: list[Any]) -> list[Tensor]:
+    """Turn the norms of this rank's parts of `owners` into those of the whole tensors."""
+    alike: dict[Any, list[int]] = {}
+    for row, owner in enumerate(owners):
+        if is_sharded(owner):
+            split = tuple(not placement.is_replicate() for placement in owner.placements)
+            alike.setdefault((owner.device_mesh, split, norms[row].dtype), []).append(row)
+    result = list(norms)
+    for (mesh, split, _), rows in alike.items():
+        squares = torch.stack([norms[row] for row in rows]).square_()
+        for dim in filter(split.__getitem__, range(mesh.ndim)):
+            torch.distributed.all_reduce(squares, group=mesh.get_group(dim))
+        for row, whole in zip(rows, squares.sqrt_().unbind(), strict=True):
+            result[row] = whole
+    return result
+
+
 def are_finite(tensors: list[Tensor]) -> bool:
     """Return True if no tensor holds inf or NaN. All ranks of a mesh get the same answer."""
     meshes: dict[Any, list[Tensor]] = {}

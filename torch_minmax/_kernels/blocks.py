@@ -8,6 +8,7 @@ from torch import Tensor
 from .._tensors import to_device, working_dtype
 from .._types import Group, Scalar
 from .layout import Layout, are_dense_alike, piece
+from .rates import Step
 from .vector import ShortVector, Vector
 
 # The name of the buffer that holds the parameters as the last stage left them, in their dtype.
@@ -27,6 +28,7 @@ class Operands:
     steps: list[Tensor]  # Adam's counters; empty for another direction
     saved: list[Scalar]  # whether an earlier stage has filled the buffers
     half_scale: Tensor | None  # the loss scale that float16 gradients still hold
+    statistics: list[Tensor] | None = None  # of the gradients' size, with `normalize=True`
 
     def select(self, layout: Layout) -> "Operands":
         rows, _, span = layout
@@ -39,6 +41,7 @@ class Operands:
             owners=list(map(self.owners.__getitem__, rows)),
             steps=self.steps and list(map(self.steps.__getitem__, rows)),
             saved=list(map(self.saved.__getitem__, rows)),
+            statistics=self.statistics and list(map(self.statistics.__getitem__, rows)),
         )
 
 
@@ -49,17 +52,20 @@ class Scratch:
         self._pool = pool
         self._views: dict[str, tuple[Tensor, Vector]] = {}
 
-    def like(self, slot: str, tensors: list[Tensor]) -> Vector:
-        """Return uninitialised scratch space shaped like `tensors`, in the working dtype."""
+    def like(self, slot: str, tensors: list[Tensor], padding: int = 1) -> Vector:
+        """Return uninitialised scratch space shaped like `tensors`, in the working dtype.
+
+        The tensors follow each other in memory, and each starts at a multiple of `padding`.
+        """
         key = slot, tensors[0].device, working_dtype(tensors[0].dtype)
         memory, known = self._pool.get(key), self._views.get(slot)
         if known is not None and known[0] is memory:
             return known[1]
-        sizes = [tensor.numel() for tensor in tensors]
+        sizes = [-(-tensor.numel() // padding) * padding for tensor in tensors]
         if memory is None or memory.numel() < sum(sizes):
             memory = self._pool[key] = torch.empty(sum(sizes), device=key[1], dtype=key[2])
         views = Vector(
-            part.as_strided(t.shape, t.stride()) if are_dense_alike([t]) else part.view(t.shape)
+            part.as_strided(t.shape, t.stride()) if are_dense_alike([t]) else _contiguous(part, t)
             for part, t in zip(memory.narrow(0, 0, sum(sizes)).split(sizes), tensors, strict=True)
         )
         self._views[slot] = memory, views
@@ -69,6 +75,10 @@ class Scratch:
         result = self.like(slot, tensors)
         result.assign(tensors)
         return result
+
+
+def _contiguous(memory: Tensor, like: Tensor) -> Tensor:
+    return memory.narrow(0, 0, like.numel()).view(like.shape)
 
 
 def setting(group: Group, name: str, device: torch.device) -> Scalar:
@@ -100,7 +110,7 @@ class ParameterBlock:
 
     group: Group
     steps: list[Tensor]
-    lr: Scalar
+    lr: Step
     saved: Scalar  # whether an earlier stage has filled the rule's buffers
 
     def __init__(self, example: Operands, scratch: Scratch, dense: bool) -> None:

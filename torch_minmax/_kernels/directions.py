@@ -8,13 +8,14 @@ from torch import Tensor
 
 from .._types import Group, Scalar
 from .blocks import ParameterBlock
+from .rates import Rates, Step
 from .vector import ShortVector, Vector, may_be_nonzero
 
 
 class Direction(Protocol):
     """The direction d of one block. Use it once, or call `reusable` first."""
 
-    def add_to(self, target: Vector, alpha: Scalar, base: Vector | None = None) -> None:
+    def add_to(self, target: Vector, alpha: Step, base: Vector | None = None) -> None:
         """Set target = base + alpha * d. By default, base is target."""
 
     def copy_to(self, target: Vector) -> None:
@@ -31,7 +32,7 @@ class ExplicitDirection:
     values: Vector
     sign: Scalar = 1.0
 
-    def add_to(self, target: Vector, alpha: Scalar, base: Vector | None = None) -> None:
+    def add_to(self, target: Vector, alpha: Step, base: Vector | None = None) -> None:
         target.add(self.values, alpha * self.sign, base)
 
     def copy_to(self, target: Vector) -> None:
@@ -47,7 +48,7 @@ class ExplicitDirection:
         return self
 
 
-def _field(block: ParameterBlock, weight_decay: Scalar) -> ExplicitDirection:
+def field_direction(block: ParameterBlock, weight_decay: Scalar) -> ExplicitDirection:
     """Return the field F = ±gradient + weight_decay * z."""
     gradient = ExplicitDirection(block.gradient, block.number("sign"))
     if not may_be_nonzero(weight_decay):
@@ -67,7 +68,7 @@ class GradientDirection:
         return ("momentum_buffer",) if group.get("momentum") else ()
 
     def __call__(self, block: ParameterBlock) -> Direction:
-        field = _field(block, block.number("weight_decay"))
+        field = field_direction(block, block.number("weight_decay"))
         if "momentum_buffer" not in block.state:
             return field
         velocity = block.state["momentum_buffer"]
@@ -87,7 +88,7 @@ class Adam(GradientDirection):
     def __call__(self, block: ParameterBlock) -> Direction:
         decay = block.number("weight_decay")
         decoupled = block.group["decoupled_weight_decay"]
-        field = _field(block, 0.0 if decoupled else decay)
+        field = field_direction(block, 0.0 if decoupled else decay)
         numbers = [block.number(name) for name in ("beta1", "beta2", "eps")]
         # torch's kernel walks raw memory, so all its tensors must be laid out alike.
         stock = block.dense and (block.point[0].is_cpu or block.point[0].is_cuda)
@@ -113,10 +114,10 @@ class _FusedAdam:
     beta2: Any
     eps: Any
 
-    def add_to(self, target: Vector, alpha: Scalar, base: Vector | None = None) -> None:
+    def add_to(self, target: Vector, alpha: Step, base: Vector | None = None) -> None:
         if base is not None:
             target.assign(base)
-        if isinstance(alpha, Tensor):  # the kernel takes a tensor rate in float32 only
+        if isinstance(alpha, Tensor | Rates):  # the kernel takes a tensor rate in float32 only
             self.reusable().add_to(target, alpha)
         else:
             self._run(torch._fused_adam_, target, -alpha, weight_decay=0.0)

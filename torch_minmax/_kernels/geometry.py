@@ -18,6 +18,7 @@ from ..prox._entropic import EntropicSimplex
 from .blocks import WRITTEN, ParameterBlock
 from .directions import Direction
 from .elementwise import apply_to_block
+from .rates import Step, numbers_of
 from .vector import Vector
 
 # Called as (shard, parameter, function), it applies the function to the whole tensor and writes
@@ -38,18 +39,18 @@ class Euclidean:
     def to_mirror(self, z: Vector) -> None:
         """Change to the coordinates in which steps add up."""
 
-    def apply_prox(self, z: Vector, lr: Scalar) -> None:
+    def apply_prox(self, z: Vector, lr: Step) -> None:
         """Apply the prox in place to a point in mirror coordinates."""
 
     def from_mirror(self, z: Vector) -> None:
         """Undo `to_mirror`."""
 
-    def mirror_step(self, z: Vector, d: Direction, lr: Scalar, base: Vector | None = None) -> None:
+    def mirror_step(self, z: Vector, d: Direction, lr: Step, base: Vector | None = None) -> None:
         """Set z = M(base, d, lr) for points in mirror coordinates. By default, base is z."""
         d.add_to(z, -lr, base)
         self.apply_prox(z, lr)
 
-    def move(self, z: Vector, d: Direction, lr: Scalar, origin: Vector | None = None) -> None:
+    def move(self, z: Vector, d: Direction, lr: Step, origin: Vector | None = None) -> None:
         """Set z = M(origin, d, lr). By default, origin is z."""
         self.mirror_step(z, d, lr, origin)
 
@@ -78,12 +79,12 @@ class Euclidean:
 class Proximal(Euclidean):
     """M(z, d, η) = prox(z − ηd, η)"""
 
-    def apply_prox(self, z: Vector, lr: Scalar) -> None:
+    def apply_prox(self, z: Vector, lr: Step) -> None:
         if self._elementwise:
             apply_to_block(self.prox, z, lr)
             return
-        for part, owner in zip(z, self._owners, strict=True):
-            self._map_full(part, owner, partial(self._prox_of, dtype=owner.dtype, lr=lr))
+        for part, owner, own in zip(z, self._owners, numbers_of(lr, len(z)), strict=True):
+            self._map_full(part, owner, partial(self._prox_of, dtype=owner.dtype, lr=own))
 
     def _prox_of(self, point: Tensor, dtype: torch.dtype, lr: Scalar) -> Tensor:
         return checks.apply_prox(self.prox, point.to(dtype), lr)
@@ -97,14 +98,14 @@ class Entropic(Euclidean):
     def to_mirror(self, z: Vector) -> None:
         z.each.log_(z)
 
-    def apply_prox(self, z: Vector, lr: Scalar) -> None:
+    def apply_prox(self, z: Vector, lr: Step) -> None:
         for part, owner in zip(z, self._owners, strict=True):
             self._map_full(part, owner, lambda logits: logits.log_softmax(self.prox.dim))
 
     def from_mirror(self, z: Vector) -> None:
         z.each.exp_(z)
 
-    def move(self, z: Vector, d: Direction, lr: Scalar, origin: Vector | None = None) -> None:
+    def move(self, z: Vector, d: Direction, lr: Step, origin: Vector | None = None) -> None:
         if origin is not None:
             z.assign(origin)
         self.to_mirror(z)

@@ -48,7 +48,7 @@ class _TracedBlock(ParameterBlock):
 class _TracedScratch(Scratch):
     """Scratch space that is never stored, because the compiler keeps it in registers."""
 
-    def like(self, slot: str, tensors: list[Tensor]) -> Vector:
+    def like(self, slot: str, tensors: list[Tensor], padding: int = 1) -> Vector:
         return TracedVector(torch.zeros_like(t, dtype=working_dtype(t.dtype)) for t in tensors)
 
 

@@ -10,6 +10,7 @@ from .._tensors import working_dtype
 from .._types import Scalar
 from .foreach import LOOPS, MULTI_TENSOR
 from .layout import Layout, are_dense_alike, buckets, cut, piece
+from .rates import Rates, Step
 from .signature import tensor_guard
 
 # On the CPU, a Python 1 would be converted to a tensor again for each counter.
@@ -38,8 +39,11 @@ class Vector(list[Tensor]):
             chosen = [torch.where(when, new, old) for new, old in pairs]
         self.each.copy_(self, chosen)
 
-    def add(self, other: list[Tensor], alpha: Scalar, base: list[Tensor] | None = None) -> None:
+    def add(self, other: list[Tensor], alpha: Step, base: list[Tensor] | None = None) -> None:
         """Set self = base + alpha * other. By default, base is self."""
+        if type(alpha) is Rates:
+            self._add_at_rates(other, alpha, base)
+            return
         is_number = type(alpha) is float or not isinstance(alpha, Tensor)
         if base is not None:
             if is_number and self[0].is_cpu:  # This takes one pass over memory instead of two.
@@ -54,6 +58,15 @@ class Vector(list[Tensor]):
         else:
             self.each.addcmul_(self, other, [alpha] * len(self))
 
+    def _add_at_rates(self, other: list[Tensor], rates: Rates, base: list[Tensor] | None) -> None:
+        if isinstance(rates.values, list):
+            for out, start, term, rate in zip(self, base or self, other, rates.values, strict=True):
+                torch.add(start, term, alpha=rate, out=out)
+            return
+        if base is not None:
+            self.assign(base)
+        self.each.addcmul_(self, other, rates.operand())
+
     def scale(self, factor: Scalar) -> None:
         if type(factor) is not float and isinstance(factor, Tensor):
             self.each.mul_(self, self.cast(factor) if self._is_batched() else [factor] * len(self))
@@ -64,8 +77,10 @@ class Vector(list[Tensor]):
         """Set self = self + weight * (other − self)."""
         self.each.lerp_(self, other, weight)
 
-    def cast(self, number: Scalar) -> Scalar:
-        """Cast a tensor scalar to this dtype, so that multi-tensor kernels keep their fast path."""
+    def cast(self, number: Step) -> Scalar | list[Scalar]:
+        """Return a number in the form for which multi-tensor kernels keep their fast path."""
+        if isinstance(number, Rates):
+            return number.operand()
         return number.to(self[0].dtype) if isinstance(number, Tensor) else number
 
     def widened(self) -> "Vector":
@@ -94,7 +109,7 @@ class ShortVector(Vector):
         elif when is not False:
             super().assign(other, when)
 
-    def add(self, other: list[Tensor], alpha: Scalar, base: list[Tensor] | None = None) -> None:
+    def add(self, other: list[Tensor], alpha: Step, base: list[Tensor] | None = None) -> None:
         if type(alpha) is not float:
             super().add(other, alpha, base)
         elif base is None:

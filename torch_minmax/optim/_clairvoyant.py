@@ -74,6 +74,9 @@ class ClairvoyantEG(Implicit):
         tol: if given, an iteration ends once the equation's error is this share of its first one,
             and the plain repetition warns if the error grows. Like `history`, it waits for the
             device at each gradient.
+        normalize: whether to give each tensor the step size `lr` / (the root mean square of its
+            gradients, at its peak so far). Set it for networks: a rate near 1e-3 then works as it
+            does for Adam. It cannot be combined with `history`.
         weight_decay: an L2 penalty that pulls the parameters toward zero, also if they maximise.
         maximize: whether to ascend. Set it in the group of the maximising player.
         prox: a constraint or penalty from `torch_minmax.prox`, or any callable `(point, step) ->
@@ -102,6 +105,7 @@ class ClairvoyantEG(Implicit):
         "ClairvoyantEG",
         state_keys=lambda group: (ANCHOR, FIELD) if pairs_of(group) else (ANCHOR,),
         stages=_inner_steps,
+        normalizes=True,
         coupled=lambda group: group["tol"] is not None or pairs_of(group) > 0,
         group_state=_GROUP_STATE,
         shared_options=_SHARED_OPTIONS,
@@ -115,6 +119,7 @@ class ClairvoyantEG(Implicit):
         inner_steps: int = 10,
         history: int | None = 0,
         tol: float | None = None,
+        normalize: bool = False,
         weight_decay: float = 0,
         maximize: bool = False,
         prox: Prox | None = None,
@@ -126,6 +131,7 @@ class ClairvoyantEG(Implicit):
             inner_steps=inner_steps,
             history=history,
             tol=tol,
+            normalize=normalize,
             weight_decay=weight_decay,
             maximize=maximize,
             prox=prox,
@@ -141,6 +147,10 @@ class ClairvoyantEG(Implicit):
         super()._check_group(group)
         if pairs_of(group) and isinstance(group["prox"], EntropicSimplex):
             raise ValueError("history needs a Euclidean prox; use prox.Simplex(), or history=0")
+        if pairs_of(group) and group.get("normalize"):
+            raise ValueError(
+                "normalize cannot be combined with history; set history=0, or use ClairvoyantAdam"
+            )
 
     def _plain_stage(self, sweep: Sweep) -> None:
         sweep.apply(_inner_step)

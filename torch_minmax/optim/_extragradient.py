@@ -60,6 +60,9 @@ class ExtraGradient(_ExtraScheme):
         lr: the step size $\eta$, as a number or a tensor.
         momentum: heavy-ball momentum as in `torch.optim.SGD`, which is updated by both gradients.
         update_scale: $s$, the length of the update relative to the look-ahead step.
+        normalize: whether to give each tensor the step size `lr` / (the root mean square of its
+            gradients, at its peak so far). Set it for networks: a rate near 1e-3 then works as it
+            does for Adam.
         weight_decay: an L2 penalty that pulls the parameters toward zero, also if they maximise.
         maximize: whether to ascend. Set it in the group of the maximising player.
         prox: a constraint or penalty from `torch_minmax.prox`, or any callable `(point, step) ->
@@ -91,7 +94,7 @@ class ExtraGradient(_ExtraScheme):
         Optimistic Gradient Methods for Saddle Point Problems](https://arxiv.org/abs/1901.08511).
     """
 
-    _method = _PLAIN
+    _method = replace(_PLAIN, normalizes=True)
 
     def __init__(
         self,
@@ -100,6 +103,7 @@ class ExtraGradient(_ExtraScheme):
         momentum: float = 0,
         *,
         update_scale: float = 1.0,
+        normalize: bool = False,
         weight_decay: float = 0,
         maximize: bool = False,
         prox: Prox | None = None,
@@ -113,6 +117,7 @@ class ExtraGradient(_ExtraScheme):
             params,
             lr=lr,
             update_scale=update_scale,
+            normalize=normalize,
             momentum=momentum,
             weight_decay=weight_decay,
             maximize=maximize,

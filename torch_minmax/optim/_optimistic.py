@@ -8,12 +8,13 @@ from .._engine.scheme import Scheme
 from .._kernels.blocks import ParameterBlock
 from .._kernels.directions import Adam, Direction
 from .._kernels.geometry import Entropic, Euclidean, geometry_of
+from .._kernels.rates import Step
 from .._kernels.vector import either, may_be_nonzero
 from .._types import Group, Params, Prox, Scalar
 from ..prox import EntropicSimplex
 
 
-def add_optimistic_step(block: ParameterBlock, d: Direction, lr: Scalar, optimism: Scalar) -> None:
+def add_optimistic_step(block: ParameterBlock, d: Direction, lr: Step, optimism: Scalar) -> None:
     """Subtract η[(1 + ω)·d − ω·d_prev] from the point, with d_prev = d on the first step."""
     z, previous = block.point, block.state["previous"]
     omega = optimism * block.saved
@@ -81,6 +82,9 @@ class OptimisticGDA(Scheme):
         lr: the step size $\eta$, as a number or a tensor.
         optimism: $\omega$, the weight of the correction. Lower it to 0.25–0.5 for very noisy
             gradients.
+        normalize: whether to give each tensor the step size `lr` / (the root mean square of its
+            gradients, at its peak so far). Set it for networks: a rate near 1e-3 then works as it
+            does for Adam.
         weight_decay: an L2 penalty that pulls the parameters toward zero, also if they maximise.
         maximize: whether to ascend. Set it in the group of the maximising player.
         prox: a constraint or penalty from `torch_minmax.prox`, or any callable `(point, step) ->
@@ -115,7 +119,7 @@ class OptimisticGDA(Scheme):
         Optimization](https://arxiv.org/abs/2006.09517).
     """
 
-    _method = _PLAIN
+    _method = replace(_PLAIN, normalizes=True)
 
     def __init__(
         self,
@@ -123,6 +127,7 @@ class OptimisticGDA(Scheme):
         lr: Scalar = 1e-3,
         *,
         optimism: float = 1.0,
+        normalize: bool = False,
         weight_decay: float = 0,
         maximize: bool = False,
         prox: Prox | None = None,
@@ -136,6 +141,7 @@ class OptimisticGDA(Scheme):
             params,
             lr=lr,
             optimism=optimism,
+            normalize=normalize,
             weight_decay=weight_decay,
             maximize=maximize,
             prox=prox,

@@ -36,7 +36,12 @@ class ProximalPoint(Scheme):
         Rockafellar (1976), Monotone Operators and the Proximal Point Algorithm.
     """
 
-    _method = Method("ProximalPoint", coupled=lambda group: True, attributes=("_resolvent",))
+    _method = Method(
+        "ProximalPoint",
+        hook_step=lambda group: float(group["lr"]),
+        coupled=lambda group: True,
+        attributes=("_resolvent",),
+    )
 
     def __init__(self, params: Params, lr: Scalar = 1e-3, *, resolvent: Resolvent) -> None:
         checks.function("resolvent", resolvent)
