@@ -2,36 +2,26 @@
 
 import math
 import warnings
-import weakref
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
 
-from torch import Tensor
-from torch.nn.parameter import is_lazy
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from . import _checks as checks
 from ._engine import checkpoint
 from ._interop.sharding import norm
 from ._interop.torch_calls import refuse_capture
-from ._interop.wrappers import layers_of
-from ._observers.base import Companion
+from ._observers.base import Companion, description_of, method_of
+from ._observers.monitoring import multiplier_charts
+from ._observers.monitoring.arguments import sort_players
+from ._observers.monitoring.charts import Charts
+from ._observers.monitoring.players import Player, Roster
+from ._observers.monitoring.progress import Log, Progress
+from ._observers.monitoring.rotation import alike
 from ._observers.residual import field_of, residual_of
-from ._types import Group
 
 __all__ = ["ConvergenceMonitor"]
-
-# A run is diverging if its residual has grown by this factor,
-_BLOW_UP = 1e4
-# or by this one while it rose at so many logs in a row.
-_STEADY_GROWTH = 10.0
-_STEADY_LOGS = 10
-# Entries of `_scalars` that are not charts: the step of the log that is being collected, and the
-# residual of each player that has been measured for it.
-_LOG_STEP = "open log"
-_RESIDUAL_OF = "open log/"
-
-_monitors: "weakref.WeakSet[ConvergenceMonitor]" = weakref.WeakSet()
 
 
 class _FurtherOptimizer(Companion):
@@ -54,259 +44,226 @@ class ConvergenceMonitor(Companion):
     """Writes charts of a run's convergence to TensorBoard, and warns once if it diverges.
 
     It follows the optimizers by itself, so there is nothing to call. Each parameter group is a
-    player, called by its `"name"` or else `player0`, `player1` and so on. Players that take turns
-    are each measured at their next turn. Between logs the monitor only counts.
+    player. Players that take turns are each measured at their next turn, and the residual is
+    written once all have had theirs; one that has stopped moving is left out. Between logs the
+    monitor only counts.
 
     | Chart | Shows |
     |---|---|
-    | `gradient_norm/`, `step_length/`, `lr/` | these, for each player |
-    | `convergence/residual` | `metrics.residual` of all players, before they move |
+    | `convergence/log10_residual` | the next chart's logarithm, on which runs compare at a glance |
+    | `convergence/residual` | `metrics.residual` of all the optimizers, before they move |
     | `convergence/rotation_degrees` | the angle between two successive gradients |
     | `cost/gradient_evaluations`, `cost/inner_steps` | the gradients so far, and in one iteration |
+    | `gradient_norm/`, `step_length/`, `lr/` | these, for each player |
+    | `multiplier/`, `violation/` | each of up to four multipliers, or else their mean and largest |
 
     The warning comes if the residual is not finite, has grown 10,000-fold, or has grown tenfold
     while rising at ten logs in a row.
 
     Args:
-        optimizer: one optimizer or a list, ours or stock ones. The charts' step axis counts the
-            iterations of the first.
+        optimizer: one optimizer, a list, or a mapping such as `{"generator": optimizer_g,
+            "limits": multipliers}`, with our optimizers, stock ones and `Multipliers`. A player's
+            charts are named by its key, or by its group's `"name"`, or else `player0`, `player1`
+            and so on. Several groups under one key have both, as in `generator/biases`.
         writer: a `SummaryWriter`, or anything with its `add_scalar`. Under FSDP2 every rank needs
             a monitor, since norms are global; give None on the ranks that should not write.
-        every: the number of iterations between two logs.
+        every: the number of the first optimizer's iterations between two logs, on either axis.
         name: a suffix for all charts, which tells several monitors on one writer apart.
+        axis: what the charts' step counts. `"iterations"` are those of the first optimizer.
+            `"evaluations"` are the gradients that each player has used, so that methods compare at
+            equal cost. If some players move more often than others, the largest count is taken.
 
     Examples:
         >>> from unittest.mock import Mock
         >>> x, writer = torch.ones(1, requires_grad=True), Mock()  # in place of a SummaryWriter
         >>> optimizer = OptimisticGDA([x], lr=0.1)
-        >>> monitor = ConvergenceMonitor(optimizer, writer, every=1)
+        >>> monitor = ConvergenceMonitor({"model": optimizer}, writer, every=1)
         >>> x.square().sum().backward()
         >>> optimizer.step()
-        >>> writer.add_scalar.assert_any_call("gradient_norm/player0", 2.0, 1)
+        >>> writer.add_scalar.assert_any_call("gradient_norm/model", 2.0, 1)
     """
 
     _strong_reference = True
-    writer = every = name = checks.FixedOption()
-    # These defaults also serve pickles that lack the attributes.
-    _further: tuple[_FurtherOptimizer, ...] = ()
-    _suffix = ""  # set if another monitor turns out to write the same charts
-    _last_step = 0
+    writer = every = name = axis = checks.FixedOption()
 
     def __init__(
         self,
-        optimizer: Optimizer | Iterable[Optimizer],
+        optimizer: Optimizer
+        | Iterable[Optimizer | nn.Module]
+        | Mapping[str, Optimizer | nn.Module],
         writer: Any,
         every: int = 100,
         *,
         name: str = "",
+        axis: Literal["iterations", "evaluations"] = "iterations",
     ) -> None:
         checks.writer(writer)
         self._every = checks.integer("every", every, at_least=1)
-        given = list(optimizer) if isinstance(optimizer, Iterable) else [optimizer]
-        optimizers = list(dict.fromkeys(layers_of(each)[0] for each in given))
-        if not optimizers:
-            raise ValueError("optimizer must be an optimizer or a list of them, got an empty list")
-        self._writer, self._name = writer, name
-        self._counts = {"iterations": 0, "evaluations": 0}
-        self._trend = {"first": 0.0, "last": 0.0, "rises": 0, "rise_from": 0.0, "warned": False}
-        # The field at the previous iteration and at this one, by the index of the parameter.
-        self._last_field: dict[int, Tensor] = {}
-        self._field: dict[int, Tensor] = {}
-        # For each player that is being measured, its parameters before the step.
-        self._start: list[list[Tensor]] = []
-        self._scalars: dict[str, float] = {}
-        super().__init__(optimizers[0])
+        if axis not in ("iterations", "evaluations"):
+            raise ValueError(f'axis must be "iterations" or "evaluations", got {axis!r}')
+        optimizers, self._multipliers = sort_players(optimizer)
+        self._axis, self._charts = axis, Charts(writer, name)
+        self._progress = Progress(Roster(optimizers, name), len(optimizers))
+        first, *further = optimizers
+        super().__init__(first)
         self._further = tuple(
-            _FurtherOptimizer(each, self, position)
-            for position, each in enumerate(optimizers)
-            if position
+            _FurtherOptimizer(each, self, position) for position, each in enumerate(further, 1)
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_progress" not in state:  # This is a pickle of a release without `axis`.
+            further = state.setdefault("_further", ())
+            optimizers = dict.fromkeys([state["_optimizer"], *(f._optimizer for f in further)], "")
+            progress = Progress(Roster(optimizers, state["_name"]), len(optimizers))
+            keys = "trend", "last_field", "field", "start", "scalars"
+            saved = {key: state.pop(f"_{key}") for key in keys} | state.pop("_counts")
+            progress.load_state_dict({**checkpoint.header("ConvergenceMonitor"), **saved})
+            charts = Charts(state.pop("_writer"), state.pop("_name"), state.pop("_suffix", ""))
+            state.update(_progress=progress, _charts=charts, _axis="iterations", _multipliers={})
+        super().__setstate__(state)
+
     def state_dict(self) -> dict[str, Any]:
-        """Return the counters, the residual's trend, and what is held for the log in progress."""
-        return {
-            **checkpoint.header("ConvergenceMonitor"),
-            **self._counts,
-            "trend": dict(self._trend),
-            "last_field": dict(self._last_field),
-            "field": dict(self._field),
-            "start": [list(points) for points in self._start],
-            "scalars": dict(self._scalars),
-        }
+        """Return the counters, the residual's trend, and what is held for the logs in progress."""
+        return self._progress.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a saved state, so that the charts go on where they stopped."""
-        keys = [*self._counts, "trend", "last_field", "field", "start", "scalars"]
-        checkpoint.check_header(state_dict, "ConvergenceMonitor", keys)
-        params = [param for group in self._groups() for param in group["params"]]
+        self._progress.load_state_dict(state_dict)
 
-        def restored(saved: dict[int, Tensor]) -> dict[int, Tensor]:
-            owners = [params[index] for index in saved if index < len(params)]
-            tensors = checkpoint.restored_buffers(list(saved.values()), owners)
-            return {index: tensors[i] for i, index in enumerate(saved) if i in tensors}
+    def _optimizer_at(self, position: int) -> Optimizer:
+        return self._further[position - 1]._optimizer if position else self._optimizer
 
-        last_field, field = restored(state_dict["last_field"]), restored(state_dict["field"])
-        starts = [
-            (saved, checkpoint.restored_buffers(saved, group["params"] if saved else []))
-            for saved, group in zip(state_dict["start"], self._groups(), strict=False)
-        ]
-        self._start = [[new.get(i, old) for i, old in enumerate(saved)] for saved, new in starts]
-        self._last_field, self._field = last_field, field
-        self._counts = {key: int(state_dict[key]) for key in self._counts}
-        self._trend, self._scalars = dict(state_dict["trend"]), dict(state_dict["scalars"])
-
-    def _optimizers(self) -> list[Optimizer]:
-        return [self._optimizer, *(each._optimizer for each in self._further)]
-
-    def _groups(self) -> list[Group]:
-        return [group for optimizer in self._optimizers() for group in optimizer.param_groups]
-
-    def _is_near_a_log(self) -> bool:
-        """Return True if the next iteration is logged, or the one after it."""
-        return -(self._counts["iterations"] + 1) % self._every <= 1
+    # Before the players move.
 
     def _before_stage(self, stage: int, position: int = 0) -> None:
         refuse_capture("a step that ConvergenceMonitor follows", "use metrics.residual outside it")
-        self._counts["evaluations"] += 1
-        if stage != 0 or not (self._is_near_a_log() or _LOG_STEP in self._scalars):
-            return
-        iteration = self._counts["iterations"] + 1
-        if position == 0 and iteration % self._every == 0:
-            if self._scalars.get(_LOG_STEP, iteration) != iteration:
-                self._close_log()  # It was waiting for a player that never moved.
-            self._scalars = {_LOG_STEP: iteration}
-        optimizer, groups = self._optimizers()[position], self._groups()
-        first = sum(len(each.param_groups) for each in self._optimizers()[:position])
-        players = range(first, first + len(optimizer.param_groups))
-        waiting = [p for p in players if f"{_RESIDUAL_OF}{p}" not in self._scalars]
-        fields = {
-            player: list(field_of(optimizer, groups[player]))
-            for player in (players if self._is_near_a_log() else waiting)
-        }
-        index = {param: i for i, param in enumerate(p for g in groups for p in g["params"])}
-        field = {index[param]: value for pairs in fields.values() for param, value in pairs}
-        self._field.update(field)
-        if _LOG_STEP not in self._scalars:
-            return
-        if len(waiting) == len(players) and (angle := _angle(self._last_field, field)) is not None:
-            suffix = f"/{self._player_names()[first]}" if position else ""
-            self._scalars[self._tag("convergence/rotation_degrees") + suffix] = angle
-        self._measure(optimizer, {player: fields[player] for player in waiting})
+        progress, optimizer = self._progress, self._optimizer_at(position)
+        moves_at = description_of(optimizer).moves_at
+        moving = [
+            player for player in progress.roster.of(position) if moves_at(player.group, stage)
+        ]
+        progress.evaluations += 1
+        for player in moving:
+            player.evaluations += any(param.grad is not None for param in player.group["params"])
+
+        iteration = progress.iterations + 1
+        if position == 0 and stage == 0 and iteration % self._every == 0:
+            self._open_log(iteration)
+        # A player is measured at its first move in an iteration, when it is still at the iterate.
+        fresh = [p for p in moving if not any(moves_at(p.group, s) for s in range(stage))]
+        due = [player for player in fresh if player.due_since is not None]
+        # The angle at a log also needs the field of the iteration before it.
+        is_near_a_log = -iteration % self._every <= 1
+        fields = {p: list(field_of(optimizer, p.group)) for p in (fresh if is_near_a_log else due)}
+        for pairs in fields.values():
+            progress.rotations[position].field.update(pairs)
+        if due:
+            self._measure(optimizer, {player: fields[player] for player in due}, due == fresh)
+
+    def _open_log(self, iteration: int) -> None:
+        progress = self._progress
+        # A log without a step belongs to an earlier attempt at this iteration, which was abandoned.
+        progress.logs = [log for log in progress.logs if log.step is not None] + [Log(iteration)]
+        for player in progress.roster.everyone():
+            player.make_due(iteration)
 
     def _measure(
-        self, optimizer: Optimizer, fields: dict[int, list[tuple[Tensor, Tensor]]]
+        self, optimizer: Optimizer, fields: dict[Player, list[tuple[Tensor, Tensor]]], are_all: bool
     ) -> None:
-        """Measure the players that have a gradient. One of zeros counts only if all are zero."""
-        groups, names = self._groups(), self._player_names()
+        """Measure those of the due players whose turn it is.
+
+        A gradient of zeros is what `zero_grad(set_to_none=False)` leaves between a player's turns.
+        So it counts only if `fields` holds all players that could move, and all have zeros.
+        """
+        progress = self._progress
         norms = {player: norm(value for _, value in pairs) for player, pairs in fields.items()}
-        all_zero = len(fields) == len(optimizer.param_groups) and not any(norms.values())
-        self._start += [[] for _ in range(len(groups) - len(self._start))]
+        all_zero = are_all and not any(norms.values())
         for player, pairs in fields.items():
-            group = groups[player]
-            if group["params"] and not (norms[player] != 0 or (pairs and all_zero)):
+            group, hook_step = player.group, description_of(optimizer).hook_step(player.group)
+            has_gradient = not group["params"] or norms[player] != 0 or (pairs and all_zero)
+            if not has_gradient and hook_step is None:
                 continue
-            self._scalars[f"gradient_norm/{names[player]}"] = norms[player]
+            name, player.hook_step = progress.roster.names()[player], hook_step
+            if pairs or hook_step is None:
+                progress.scalars[f"gradient_norm/{name}"] = norms[player]
             if "lr" in group:
-                self._scalars[f"lr/{names[player]}"] = float(group["lr"])
-            self._scalars[f"{_RESIDUAL_OF}{player}"] = residual_of(optimizer, group, pairs, 1.0)
-            self._start[player] = [checkpoint.snapshot(param) for param in group["params"]]
+                progress.scalars[f"lr/{name}"] = float(group["lr"])
+            if hook_step is None:
+                progress.add_residual(player, residual_of(optimizer, group, pairs, 1.0))
+            player.start = [checkpoint.snapshot(param) for param in group["params"]]
+            player.mark_measured(progress.iterations + 1)
+
+    # After they have moved.
 
     def _after_iteration(self, stages: int, position: int = 0) -> None:
+        progress = self._progress
         if position == 0:
-            self._counts["iterations"] += 1
-        iterations = self._counts["iterations"]
-        if self._scalars or self._start:
-            if position == 0 and iterations % self._every == 0:
-                self._scalars[self._tag("cost/gradient_evaluations")] = self._counts["evaluations"]
-                self._scalars[self._tag("cost/inner_steps")] = stages
-            self._write_measured(self._optimizers()[position])
-        is_needed = (iterations + 1) % self._every == 0 or _LOG_STEP in self._scalars
-        self._last_field = {**self._last_field, **self._field} if is_needed else {}
-        self._field = {}
+            progress.iterations += 1
+            if progress.logs and progress.logs[-1].step is None:
+                self._end_logged_iteration(stages)
+        players = progress.roster.of(position)
+        if any(player.start is not None for player in players):
+            self._measure_moves(players, position)
+        if progress.scalars or progress.logs:
+            self._write_what_is_complete()
+        now = progress.iterations
+        is_needed = (now + 1) % self._every == 0 or any(p.is_awaited(now) for p in players)
+        progress.rotations[position].end_iteration(keep=is_needed)
 
-    def _write_measured(self, optimizer: Optimizer) -> None:
-        """Write what is known, now that this optimizer's players have moved."""
-        own, groups = {id(group) for group in optimizer.param_groups}, self._groups()
-        for name, group, start in zip(self._player_names(), groups, self._start, strict=False):
-            if start and id(group) in own:
-                pairs = zip(start, group["params"], strict=False)
-                moves = (old.to(new.device).sub_(new) for old, new in pairs if _alike(old, new))
-                self._scalars[f"step_length/{name}"] = norm(moves)
-                start.clear()
-        self._start = self._start if any(self._start) else []
-        for tag in [tag for tag in self._scalars if not tag.startswith(_LOG_STEP)]:
-            self._write(tag, self._scalars.pop(tag))
-        if len(self._scalars) > len(groups) and not self._start:
-            self._close_log()
+    def _end_logged_iteration(self, stages: int) -> None:
+        """Give the newest log its place on the axis, and note the charts that are no player's."""
+        progress, tag = self._progress, self._charts.tag
+        progress.step = progress.iterations
+        if self._axis == "evaluations":
+            progress.step = max(player.evaluations for player in progress.roster.everyone())
+        progress.logs[-1].step = progress.step
+        progress.scalars[tag("cost/gradient_evaluations")] = progress.evaluations
+        progress.scalars[tag("cost/inner_steps")] = stages
+        for name, multipliers in self._multipliers.items():
+            progress.scalars.update(multiplier_charts.charts_of(tag(name), multipliers))
 
-    def _close_log(self) -> None:
-        parts = [value for key, value in self._scalars.items() if key.startswith(_RESIDUAL_OF)]
-        if parts:
-            self._write(self._tag("convergence/residual"), residual := math.hypot(*parts))
-            self._warn_if_diverging(residual)
-        self._scalars = {}
+    def _measure_moves(self, players: list[Player], position: int) -> None:
+        """Note the step lengths of one optimizer's measured players, and its field's rotation."""
+        progress, names = self._progress, self._progress.roster.names()
+        is_first_turn = all(p.start is not None or p.due_since is not None for p in players)
+        if is_first_turn and (angle := progress.rotations[position].degrees()) is not None:
+            suffix = f"/{names[players[0]]}" if position else ""
+            progress.scalars[self._charts.tag("convergence/rotation_degrees") + suffix] = angle
+        for player in players:
+            if player.start:
+                pairs = zip(player.start, player.group["params"], strict=False)
+                moves = (old.to(new.device).sub_(new) for old, new in pairs if alike(old, new))
+                progress.scalars[f"step_length/{names[player]}"] = length = norm(moves)
+                # A hook may have a state, so it is not called again. Its own step shows how far the
+                # group is from a fixed point, with whatever constraints the hook holds.
+                if player.hook_step:
+                    progress.add_residual(player, length / player.hook_step)
+            player.start = None
 
-    def _write(self, tag: str, value: float) -> None:
-        if self._writer is None:
+    def _write_what_is_complete(self) -> None:
+        progress = self._progress
+        if progress.logs and progress.logs[-1].step is None:
             return
-        step = int(self._scalars.get(_LOG_STEP, self._counts["iterations"]))
-        if self not in _monitors:
-            self._avoid_the_charts_of_others(step)
-        self._writer.add_scalar(tag + self._suffix, value, step)
-        self._last_step = step
+        for tag in list(progress.scalars):
+            self._charts.write(tag, progress.scalars.pop(tag), progress.step)
+        awaited = [
+            p.number for p in progress.roster.everyone() if p.is_awaited(progress.iterations)
+        ]
+        while progress.logs and all(number in progress.logs[0].residuals for number in awaited):
+            self._write_residual(progress.logs.pop(0))
 
-    def _avoid_the_charts_of_others(self, step: int) -> None:
-        alike = [m for m in _monitors if m._writer is self._writer and m._name == self._name]
-        _monitors.add(self)
-        if any(other._last_step >= step for other in alike):
-            self._suffix = f"/monitor{len(alike) + 1}"
+    def _write_residual(self, log: Log) -> None:
+        if not log.residuals or log.step is None:
+            return
+        residual, trend = math.hypot(*log.residuals.values()), self._progress.trend
+        for tag, value in ("log10_residual", trend.log10(residual)), ("residual", residual):
+            self._charts.write(self._charts.tag(f"convergence/{tag}"), value, log.step)
+        if evidence := trend.add(residual, len(log.residuals)):
+            method = type(method_of(self._optimizer) or self._optimizer).__name__
             warnings.warn(
-                f"another ConvergenceMonitor writes the same charts, so these end in "
-                f"{self._suffix!r}; give one monitor a list of all the optimizers",
+                f"the run is diverging: {evidence} by iteration {log.iteration} "
+                f"({', '.join([method, *self._charts.run_names()])}); lower lr, and check that "
+                "maximize is set for the ascending player alone",
                 RuntimeWarning,
                 stacklevel=2,
             )
-
-    def _warn_if_diverging(self, residual: float) -> None:
-        trend = self._trend
-        trend["first"] = trend["first"] or residual
-        if 0 < trend["last"] < residual:
-            trend["rises"] += 1
-        else:
-            trend.update(rises=0, rise_from=residual)
-        trend["last"] = residual
-        steady = trend["rises"] >= _STEADY_LOGS and residual > _STEADY_GROWTH * trend["rise_from"]
-        exploded = not math.isfinite(residual) or residual > _BLOW_UP * trend["first"]
-        if (steady or exploded) and not trend["warned"]:
-            trend["warned"] = True
-            warnings.warn(
-                f"the run is diverging: the residual went from {trend['first']:.3g} to "
-                f"{residual:.3g} by iteration {self._counts['iterations']}; lower lr, and check "
-                "that maximize is set for the ascending player alone",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-
-    def _player_names(self) -> list[str]:
-        groups = self._groups()
-        if self._name and len(groups) == 1:
-            return [self._name]
-        return [self._tag(str(g.get("name", f"player{i}"))) for i, g in enumerate(groups)]
-
-    def _tag(self, tag: str) -> str:
-        return f"{tag}/{self._name}" if self._name else tag
-
-
-def _alike(old: Tensor, new: Tensor) -> bool:
-    return not is_lazy(new) and old.shape == new.shape
-
-
-def _angle(first: dict[int, Tensor], second: dict[int, Tensor]) -> float | None:
-    """Return the angle in degrees, by the half-angle formula, which is accurate near 0 and 180."""
-    shared = [i for i in sorted(first.keys() & second.keys()) if _alike(first[i], second[i])]
-    first = {index: first[index].to(second[index]) for index in shared}
-    a, b = (norm(field[index] for index in shared) for field in (first, second))
-    if not 0 < a * b < math.inf:
-        return None
-    chord = norm((first[index] / a).sub_(second[index], alpha=1 / b) for index in shared)
-    return math.degrees(2 * math.atan2(chord, math.sqrt(max(4 - chord**2, 0.0))))
