@@ -9,10 +9,12 @@ from torch.optim import Optimizer
 from . import _checks as checks
 from ._ambient import Neutral, without_autocast
 from ._interop import best_response
+from ._interop.scaler import gradients
 from ._interop.sharding import is_fsdp1_shard, is_sharded
 from ._interop.torch_calls import eager
 from ._interop.wrappers import layers_of
-from ._observers.residual import field_of, residual_of
+from ._observers.base import description_of
+from ._observers.residual import field_of, residual_of, residual_of_hook
 from ._tensors import exact_matmul
 from ._types import Player
 
@@ -29,6 +31,9 @@ def residual(optimizer: Optimizer, step: float = 1.0) -> float:
     `EntropicSimplex` is measured with the Euclidean projection. With minibatches the value is
     mostly noise, and `worst_case` says more.
 
+    The parameters that a `coupling_prox` or a `resolvent` moves are measured by how far it would
+    move them with the step $t$. It is called on copies, and torch's random state is put back.
+
     Args:
         optimizer: any optimizer, from this package or not.
         step: the step size $t$.
@@ -42,10 +47,14 @@ def residual(optimizer: Optimizer, step: float = 1.0) -> float:
     """
     optimizer, step = layers_of(optimizer)[0], checks.number("step", step, above=0)
     with Neutral():
-        fields = [(group, list(field_of(optimizer, group))) for group in optimizer.param_groups]
-        if not any(pairs for _, pairs in fields):
+        hook_step = description_of(optimizer).hook_step
+        groups = [group for group in optimizer.param_groups if hook_step(group) is None]
+        if groups and not gradients(optimizer):
             raise RuntimeError("residual reads .grad and found none; call backward first")
-        return math.hypot(*(residual_of(optimizer, group, pairs, step) for group, pairs in fields))
+        parts = [residual_of(optimizer, g, list(field_of(optimizer, g)), step) for g in groups]
+        if len(groups) < len(optimizer.param_groups):
+            parts.append(residual_of_hook(optimizer, step))
+        return math.hypot(*parts)
 
 
 def duality_gap(matrix: Tensor, x: Tensor, y: Tensor) -> Tensor:

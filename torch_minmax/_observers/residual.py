@@ -7,13 +7,15 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._checks import apply_prox
+from .._engine.parameters import parameters_of
 from .._interop.scaler import remaining_scale
 from .._interop.sharding import full_tensor, local, norm, placed_like
+from .._interop.snapshot import Snapshot
 from .._kernels.vector import in_blocks
-from .._tensors import working_dtype
+from .._tensors import wide_copy, working_dtype
 from .._types import Group
 from ..prox import EntropicSimplex, Simplex
-from .base import description_of
+from .base import description_of, method_of
 
 
 def field_of(optimizer: Optimizer, group: Group) -> Iterator[tuple[Tensor, Tensor]]:
@@ -50,3 +52,16 @@ def residual_of(
         prox = Simplex(prox.dim)
     points = ((full_tensor(param.detach()), full_tensor(field)) for param, field in pairs)
     return norm(z - apply_prox(prox, (z - step * field).to(z.dtype), step) for z, field in points)
+
+
+def residual_of_hook(optimizer: Optimizer, step: float) -> float:
+    """Return how far the user's `coupling_prox` or `resolvent` would move the parameters."""
+    ours = method_of(optimizer)
+    assert ours is not None
+    before = {param: wide_copy(param) for param in parameters_of(ours)}
+    after, snapshot = dict(before), Snapshot(())
+    try:
+        ours._constrain(after, step)
+    finally:
+        snapshot.restore()
+    return norm(after[param] - point for param, point in before.items())

@@ -15,6 +15,10 @@ from .._types import CouplingProx, Prox
 from ._entropic import EntropicSimplex
 
 Objective = Callable[[list[Tensor], list[Tensor]], Tensor]
+_REMEDY = (
+    "They are copies of the parameters. To train a module, leave out coupling_prox, so that "
+    "OGAProx reads .grad, or run the module on the xs with torch.func.functional_call"
+)
 
 
 def linearized(objective: Objective, prox: Prox | None = None) -> CouplingProx:
@@ -22,12 +26,14 @@ def linearized(objective: Objective, prox: Prox | None = None) -> CouplingProx:
 
     $$x^+ = \operatorname{prox}(x - \tau \nabla_x \Phi(x, y^+), \tau)$$
 
-    With it `OGAProx` is the accelerated primal-dual method, and PDHG if $\Phi$ is bilinear. If
+    `OGAProx` takes this step by itself if it has no hook, from `.grad` and in a second stage. It is
+    the accelerated primal-dual method, and PDHG if $\Phi$ is bilinear. If
     $\nabla_x \Phi$ has the Lipschitz constant $L_{xx}$ in x, replace the safe step $\tau$ by $1 /
     (1/\tau + L_{xx})$.
 
     Args:
-        objective: $\Phi$ as `(xs, ys) -> scalar`, on two lists of tensors.
+        objective: $\Phi$ as `(xs, ys) -> scalar`, on two lists of tensors. It must use the xs,
+            which are copies of the parameters.
         prox: the constraint or penalty on each tensor of x.
 
     Examples:
@@ -88,9 +94,21 @@ def _gradient(objective: Objective, xs: list[Tensor], ys: list[Tensor]) -> list[
         value = objective(leaves, ys)
         if not (isinstance(value, Tensor) and value.numel() == 1 and value.requires_grad):
             raise ValueError(
-                "objective(xs, ys) must return a scalar computed from the xs it is given"
+                "objective(xs, ys) must return a scalar computed from the xs it is given. "
+                + _REMEDY
             )
-        return list(torch.autograd.grad(value, leaves, materialize_grads=True))
+        gradients = torch.autograd.grad(value, leaves, allow_unused=True)
+    ignored = [index for index, gradient in enumerate(gradients) if gradient is None]
+    if len(ignored) == len(xs):
+        raise ValueError(f"objective(xs, ys) uses none of the xs that it is given. {_REMEDY}")
+    if ignored:
+        warnings.warn(
+            f"objective(xs, ys) does not use the xs at positions {ignored}, so they are not "
+            f"trained. {_REMEDY}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return [torch.zeros_like(x) if g is None else g for x, g in zip(xs, gradients, strict=True)]
 
 
 def _add(xs: list[Tensor], along: list[Tensor], alpha: float) -> list[Tensor]:
