@@ -173,6 +173,12 @@ _ENGINE_OPTIONS = {
 }
 
 
+_SCHEDULED = {
+    *("beta", "betas", "eps", "lr", "momentum", "optimism"),
+    *("strong_concavity", "theta", "tol", "update_scale", "weight_decay"),
+}
+
+
 def hyperparameters(
     values: Mapping[str, Any], own: Iterable[str], where: str = ""
 ) -> dict[str, Any]:
@@ -185,6 +191,22 @@ def hyperparameters(
     for name, value in known.items():
         _RULES[name](name + where, value)
     return known
+
+
+def saved_hyperparameters(values: Mapping[str, Any], own: Iterable[str]) -> None:
+    """Check the options in a `state_dict`.
+
+    A schedule may have taken a number out of the range that the constructor accepts, as when it
+    ends at beta1 = 1. The state must load all the same, so such options need only be numbers.
+    """
+    scheduled = _SCHEDULED & values.keys()
+    hyperparameters({k: values[k] for k in values.keys() - scheduled}, own, " in state_dict")
+    for name in scheduled & {*own, *_ENGINE_OPTIONS}:
+        value = plain(values[name])
+        numbers = value if name == "betas" and isinstance(value, tuple | list) else [value]
+        are_numbers = all(isinstance(each, Real | Tensor) for each in numbers)
+        if not are_numbers or len(numbers) != 1 + (name == "betas"):
+            _RULES[name](f"{name} in state_dict", value)
 
 
 def tensors_of(player: Any, name: str) -> list[Tensor]:

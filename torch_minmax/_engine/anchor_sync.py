@@ -2,7 +2,8 @@
 
 A method that looks ahead restarts from its saved iterate (the anchor), which would erase that
 update. So whatever another optimizer adds to a parameter is added to the anchor too. An edit by
-hand, such as weight clipping, is meant for the look-ahead point and is not carried over.
+hand, such as weight clipping, is meant for the look-ahead point and is not carried over: see
+`edits`.
 
 Other optimizers are seen through torch's process-wide step hooks, which are registered only while
 one of our optimizers is between two stages.
@@ -10,22 +11,18 @@ one of our optimizers is between two stages.
 
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.optimizer import (
-    register_optimizer_step_post_hook,
-    register_optimizer_step_pre_hook,
-)
-from torch.utils.hooks import RemovableHandle
 
 from .._ambient import Neutral
+from .._interop import callers
 from .._interop.sharding import local
-from .._interop.torch_calls import eager
+from .._interop.torch_calls import eager, global_step_hooks
 from .._interop.wrappers import nested_in
 from .._kernels.vector import copy_all, in_blocks
 from . import checkpoint
@@ -37,17 +34,16 @@ class _OpenIteration:
     """One of our optimizers that is between two stages."""
 
     def __init__(self, optimizer: Optimizer) -> None:
-        # No callback removes the entry, since the garbage collector could run it in mid-loop.
-        self.optimizer = weakref.ref(optimizer)
+        self.optimizer = weakref.ref(optimizer, lambda _: _update_hooks())
         self.parameter_ids = set(map(id, optimizer.state))
         self.saw_other_player = False  # True once an optimizer of other parameters has stepped
+        self.stepped: set[int] = set()  # the identities of the parameters that others have stepped
         # For each other optimizer that is stepping, the shared parameters before its step.
         self.before: dict[int, dict[Tensor, Tensor]] = {}
 
 
 # The key is the identity of `optimizer.state`, which is the same for the wrappers around it.
 _open_iterations: dict[int, _OpenIteration] = {}
-_hooks: list[tuple[RemovableHandle, Any, Callable[..., None]]] = []
 _stepping_threads: set[int | None] = set()
 
 
@@ -56,14 +52,9 @@ def set_stage(optimizer: Optimizer, stage: int) -> None:
     key = id(optimizer.state)
     if stage:
         _open_iterations[key] = _OpenIteration(optimizer)
-        _register_hooks()
-        return
-    _open_iterations.pop(key, None)
-    if _open_iterations:
-        _forget_deleted_optimizers()
-    if not (_open_iterations or (len(_stepping_threads) > 1 and _is_another_thread_stepping())):
-        for handle, registry, _ in _hooks:
-            registry.pop(handle.id, None)
+    else:
+        _open_iterations.pop(key, None)
+    _update_hooks()
 
 
 def _forget_deleted_optimizers() -> None:
@@ -73,19 +64,35 @@ def _forget_deleted_optimizers() -> None:
             _open_iterations.pop(key, None)
 
 
-def _register_hooks() -> None:
-    """Register the hooks under the same keys every time, since `torch.compile` guards on those."""
-    if not _hooks:
-        before = register_optimizer_step_pre_hook(_before_step)
-        after = register_optimizer_step_post_hook(_after_step)
-        _hooks.append((before, before.hooks_dict_ref(), _before_step))
-        _hooks.append((after, after.hooks_dict_ref(), _after_step))
-    for handle, registry, hook in _hooks:
-        registry[handle.id] = hook
+def _update_hooks() -> None:
+    """Register the hooks if an iteration is open, and otherwise remove them.
+
+    A registry cannot change while torch is looping over it. Then the change waits until one of our
+    hooks is called.
+    """
+    if _open_iterations:
+        _forget_deleted_optimizers()
+    are_needed = bool(_open_iterations)
+    if not are_needed and len(_stepping_threads) > 1 and _is_another_thread_stepping():
+        return
+    for key, registry, hook in _hooks:
+        if (key in registry) == are_needed or _is_being_looped_over(registry):
+            continue
+        if are_needed:
+            registry[key] = hook
+        else:
+            registry.pop(key, None)
+
+
+def _is_being_looped_over(registry: dict[int, Any]) -> bool:
+    """Return True if the running hook has others after it. After the last, torch has finished."""
+    if len(registry) < 2:
+        return False
+    earlier = list(registry.values())[:-1]
+    return any(hook is each for hook in callers.running_step_hooks() for each in earlier)
 
 
 def _is_another_thread_stepping() -> bool:
-    """Return True if torch may be looping over the hooks, so that none may be removed."""
     return len(_stepping_threads & {thread.ident for thread in threading.enumerate()}) > 1
 
 
@@ -103,6 +110,12 @@ def saw_other_player(optimizer: Optimizer) -> bool:
     return bool(iteration and iteration.optimizer() and iteration.saw_other_player)
 
 
+def stepped_by_others(optimizer: Optimizer) -> set[int]:
+    """Return the identities of the parameters that other optimizers have stepped since then."""
+    iteration = _open_iterations.get(id(optimizer.state))
+    return iteration.stepped if iteration else set()
+
+
 def _may_affect_others(optimizer: Optimizer) -> bool:
     """Return True if `optimizer` shares a parameter with another that is in mid-iteration."""
     if torch.compiler.is_compiling():
@@ -113,6 +126,8 @@ def _may_affect_others(optimizer: Optimizer) -> bool:
                     return True
         return False
     _stepping_threads.add(threading.get_ident())
+    if not _open_iterations or not all(key in registry for key, registry, _ in _hooks):
+        _update_hooks()
     key = id(getattr(optimizer, "state", None))
     if not _open_iterations or (len(_open_iterations) == 1 and key in _open_iterations):
         return False
@@ -142,7 +157,7 @@ def _copy_shared_parameters(other: Optimizer) -> None:
     for iteration in list(_open_iterations.values()):
         ours = iteration.optimizer()
         if ours is not None and all(state is not ours.state for state in states):
-            shared = [param for param in params if _anchor(ours, param) is not None]
+            shared = [param for param in params if anchor_of(ours, param) is not None]
             with Neutral(params.copy):
                 copies = [checkpoint.new_buffer(param) for param in shared]
                 copy_all([local(copy) for copy in copies], [local(param) for param in shared])
@@ -155,7 +170,8 @@ def _add_update_to_anchors(other: Optimizer) -> None:
         before, ours = iteration.before.pop(id(other), None), iteration.optimizer()
         if not before or ours is None:
             continue
-        anchors = {p: anchor for p in before if (anchor := _anchor(ours, p)) is not None}
+        anchors = {p: anchor for p in before if (anchor := anchor_of(ours, p)) is not None}
+        iteration.stepped.update(map(id, anchors))
         # The copies of a wrapper around `other` move too, so that it does not add the update again.
         rows = [
             (target, before[param], param)
@@ -169,7 +185,15 @@ def _add_update_to_anchors(other: Optimizer) -> None:
                 target.add(new.each.sub(new.widened(), old), 1.0)
 
 
-def _anchor(optimizer: Optimizer, param: Tensor) -> Tensor | None:
+def anchor_of(optimizer: Optimizer, param: Tensor) -> Tensor | None:
+    """Return the saved iterate of a parameter that is at a look-ahead point, and otherwise None."""
     entry = optimizer.state.get(param, {})
     anchor: Tensor | None = entry.get(ANCHOR) if entry.get("saved") else None
     return anchor if anchor is not None and anchor.shape == param.shape else None
+
+
+# The hooks always have the same keys, since `torch.compile` guards on those.
+_hooks = [
+    (key, registry, hook)
+    for (key, registry), hook in zip(global_step_hooks(), (_before_step, _after_step), strict=True)
+]

@@ -15,7 +15,7 @@ from .._ambient import Neutral
 from .._interop import lightning, scaler, torch_calls, wrappers
 from .._interop.scaler import Unscaled
 from .._types import Closure, Entry, Group, Params
-from . import anchor_sync, checkpoint
+from . import anchor_sync, checkpoint, turns
 from .method import Method
 from .parameters import name_in, parameters_of, refuse_copied_groups, refuse_lazy, refuse_shared
 from .sweep import Workspace
@@ -252,7 +252,8 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         """Call the closure and take a stage, until the iteration ends or the closure is empty."""
         start = self.stage
         given = [weakref.ref(gradient) for gradient in scaler.gradients(self)]
-        loss, unscaled = scaler.evaluate(self, closure)
+        first = turns.watched(self, closure) if self._method.anticipates_others else closure
+        loss, unscaled = scaler.evaluate(self, first)
         had_gradients = bool(scaler.gradients(self))
         # A closure that makes no new gradient may be a framework's empty one. Its gradients are
         # then put back after the next call has shown that.

@@ -158,5 +158,5 @@ def restored_groups(
         kept = {k: v for k, v in own.items() if k in ("params", "prox") or callable(v)}
         unset = {key: False for key in optional if own.get(key)}
         result.append({**own, **unset, **deepcopy(storable(saved)), **kept})
-        checks.hyperparameters(result[-1], [*optimizer.defaults, *optional], " in state_dict")
+        checks.saved_hyperparameters(result[-1], [*optimizer.defaults, *optional])
     return result

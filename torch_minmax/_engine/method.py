@@ -1,4 +1,4 @@
-"""The description of an optimization method, which is all that the engine knows about it."""
+"""The description of an optimization method: what the engine and the companions ask about it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,7 +15,11 @@ ANCHOR = "anchor"
 
 @dataclass(frozen=True)
 class Method:
-    """A method's update rules, its state, and the properties that decide how it may be run."""
+    """A method's state, and the properties that decide how it may be run.
+
+    A method with one rule for each stage needs nothing else. Any other overrides
+    `Scheme._take_stage`, and may keep further state that is not listed here.
+    """
 
     # The name that is written into checkpoints.
     name: str
@@ -33,6 +37,9 @@ class Method:
     # True if an iteration has two stages, of which the first moves the maximising groups for good,
     # and the second the others.
     alternates: bool = False
+    # True if the method looks ahead in order to see the other players' moves, so that they must all
+    # take each stage together.
+    anticipates_others: bool = False
     # True if a group can have `normalize=True`. `block.lr` is then one step size for each tensor.
     normalizes: bool = False
     # Returns the step with which a function of the user's will move a group, or None if the rules

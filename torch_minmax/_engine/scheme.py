@@ -43,6 +43,7 @@ class Scheme(StagedOptimizer):
         looks_ahead = method.looks_ahead
         if not sweep.skipped:
             if looks_ahead:
+                workspace.edits.before_stage(self, stage)
                 self._check_stages_agree(sweep)
             elif method.coupled(first):
                 self._check_all_parameters()
@@ -59,12 +60,16 @@ class Scheme(StagedOptimizer):
             for active in sweep.groups if finished else ():
                 for entry in active.entries:
                     entry["saved"] = False
+            if finished and method.stages:
+                workspace.rollback.forget()
         elif is_capturing():
             workspace.captured.append([*workspace.pool.values(), *workspace.rollback.backups])
         self._enter_stage(0 if finished else stage + 1)
         if finished and not sweep.skipped:
             for observer in self._observers:
                 observer.after_iteration(stage + 1)
+        if looks_ahead:
+            workspace.edits.after_stage(self, sweep.in_use)
         return finished
 
     # Methods that look ahead.
@@ -92,6 +97,8 @@ class Scheme(StagedOptimizer):
 
     def _return_to_iterate(self) -> None:
         self._restore_from_anchor(parameters.parameters_of(self))
+        self._workspace.rollback.restore(self.state)
+        self._workspace.edits.reset()
 
     def _restore_from_anchor(self, params: list[Tensor]) -> None:
         moved = [p for p in params if ANCHOR in (entry := self.state.get(p, {})) and entry["saved"]]
@@ -113,6 +120,23 @@ class Scheme(StagedOptimizer):
         for entry in self.state.values():
             if WRITTEN in entry:  # NaN marks it as unknown, in case the checkpoint lacks it.
                 entry[WRITTEN].fill_(math.nan)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return all state, including the stage. Callables such as `prox` are left out."""
+        # If an option was changed since a parameter's last step, its entry lacks the buffers that
+        # loading asks for. A completed copy is saved, so that saving does not change the run.
+        originals = {}
+        try:
+            for group in self.param_groups:
+                needed = {"saved", *self._method.buffers_of(group)}
+                for param in group["params"]:
+                    if (entry := self.state.get(param)) and not needed <= entry.keys():
+                        originals[param], self.state[param] = entry, dict(entry)
+                        with self._neutral():
+                            self._allocate(group, param)
+            return super().state_dict()
+        finally:
+            self.state.update(originals)
 
     def _restored_entry(
         self, saved: Mapping[str, Any], group: Group, param: Tensor, name: str
@@ -136,6 +160,8 @@ class Scheme(StagedOptimizer):
         for param, entry in new_state.items() if self._workspace.captured else ():
             self._workspace.flags.load_in_place(entry, self.state.get(param, {}))
         self._workspace.checked_starts.update(id(p) for p, e in new_state.items() if e["saved"])
+        self._workspace.rollback.forget()
+        self._workspace.edits.reset()
         super()._replace_state(groups, new_state)
         for group in self.param_groups:
             self._prepare_for_capture(group)

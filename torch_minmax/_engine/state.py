@@ -72,7 +72,7 @@ def restored(
         )
     needed = ["saved", *(own if saved.get("saved") else ())]
     if method.direction.counts_steps:
-        needed += ["step", *method.direction.buffers(group)]
+        needed += ["step", "exp_avg", "exp_avg_sq"]
     checkpoint.check_keys(saved, needed, name)
     entry: Entry = {"saved": bool(saved["saved"])}
     for key, value in saved.items():

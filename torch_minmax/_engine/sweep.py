@@ -21,6 +21,7 @@ from ..prox._base import is_elementwise
 from ..prox._entropic import EntropicSimplex
 from . import parameters, state
 from .capturable import DeviceFlags, move_lr_to_device
+from .edits import EditWatch
 from .method import Method
 from .plan import GroupPlan
 from .rollback import Rollback
@@ -42,8 +43,7 @@ class Workspace:
     captured: list[list[Tensor]] = field(default_factory=list)
     # The identities of capturable entropic parameters whose start has passed its check.
     checked_starts: set[int] = field(default_factory=set)
-    # The values of state entries at the start of this iteration, in case it is abandoned.
-    undo: dict[Tensor, Entry] = field(default_factory=dict)
+    edits: EditWatch = field(default_factory=EditWatch)
     warned: set[str] = field(default_factory=set)
     called_compiled: bool = False
     compiler_works: bool = True
@@ -66,7 +66,10 @@ class ActiveGroup:
 class Sweep:
     """Constructing a sweep raises every error that can be foreseen, and changes nothing."""
 
-    __slots__ = ("_method", "_optimizer", "_scale", "_workspace", "groups", "idle", "skipped")
+    __slots__ = (
+        *("_method", "_optimizer", "_scale", "_workspace"),
+        *("groups", "idle", "in_use", "skipped"),
+    )
 
     def __init__(
         self, optimizer: Optimizer, method: Method, workspace: Workspace, gradients: Unscaled
@@ -103,6 +106,7 @@ class Sweep:
             parameters.check_finite(optimizer, must_be_finite)
         if self.idle and all_active:
             all_active += filter(optimizer.state.get, self.idle)
+        self.in_use = all_active  # the parameters that have a gradient or state
         for pair in workspace.shared_memory.pairs(all_active):
             self._check_shared_memory(pair)
 

@@ -29,6 +29,20 @@ def find(*modules: str) -> Caller | None:
     return None
 
 
+def running_step_hooks() -> list[object]:
+    """Return the step hooks that torch is calling in this thread."""
+    hooks, callee = [], sys._getframe()
+    while (frame := callee.f_back) is not None:
+        if frame.f_globals.get("__name__") == "torch.optim.optimizer" and (
+            "post_hook" in frame.f_code.co_varnames
+        ):
+            variables = frame.f_locals
+            if callee.f_code is not getattr(variables.get("func"), "__code__", None):
+                hooks.append(variables.get("post_hook" if "out" in variables else "pre_hook"))
+        callee = frame
+    return hooks
+
+
 def owner(module: str) -> object:
     """Return the `self` of the innermost running method of this module, or None."""
     caller = find(module)

@@ -7,6 +7,10 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
 from torch.utils.module_tracker import ModuleTracker
 
 from .scaler import gradients
@@ -85,6 +89,15 @@ def load_hooks(optimizer: Optimizer) -> tuple[list[Callable[..., Any]], list[Cal
     before = getattr(optimizer, "_optimizer_load_state_dict_pre_hooks", {})
     after = getattr(optimizer, "_optimizer_load_state_dict_post_hooks", {})
     return list(before.values()), list(after.values())
+
+
+def global_step_hooks() -> list[tuple[int, dict[int, Any]]]:
+    """Return torch's registries of the hooks before and after every step, each with a free key."""
+    found = []
+    for register in register_optimizer_step_pre_hook, register_optimizer_step_post_hook:
+        with register(lambda *_: None) as handle:
+            found.append((handle.id, cast(dict[int, Any], handle.hooks_dict_ref())))
+    return found
 
 
 @functools.cache

@@ -105,6 +105,7 @@ class ClairvoyantEG(Implicit):
         "ClairvoyantEG",
         state_keys=lambda group: (ANCHOR, FIELD) if pairs_of(group) else (ANCHOR,),
         stages=_inner_steps,
+        anticipates_others=True,
         normalizes=True,
         coupled=lambda group: group["tol"] is not None or pairs_of(group) > 0,
         group_state=_GROUP_STATE,
@@ -206,11 +207,11 @@ class ClairvoyantAdam(Implicit):
         Anderson (1965), Iterative Procedures for Nonlinear Integral Equations.
     """
 
-    _lasting_keys = (*Implicit._lasting_keys, _SQUARE, _BIAS_CORRECTION)
     _method = Method(
         "ClairvoyantAdam",
         state_keys=(ANCHOR, FIELD, _SQUARE),
         stages=_inner_steps,
+        anticipates_others=True,
         coupled=lambda group: True,
         group_state=_GROUP_STATE,
         shared_options=_SHARED_OPTIONS,
@@ -268,6 +269,9 @@ class ClairvoyantAdam(Implicit):
             entry[_BIAS_CORRECTION] = 1 - float(group["beta"]) * (
                 1 - entry.get(_BIAS_CORRECTION, 0.0)
             )
+
+    def _lasting_keys(self) -> tuple[str, ...]:
+        return (*super()._lasting_keys(), _SQUARE, _BIAS_CORRECTION)
 
     def _is_in_mid_iteration(self, param: Tensor) -> bool:
         return bool(self.state.get(param, {}).get("saved"))

@@ -25,7 +25,12 @@ def _update(block: ParameterBlock, d: Direction, geometry: Euclidean) -> None:
 
 
 _PLAIN = Method(
-    "ExtraGradient", (_look_ahead, _update), (ANCHOR,), traceable=True, averages_midpoints=True
+    "ExtraGradient",
+    (_look_ahead, _update),
+    (ANCHOR,),
+    anticipates_others=True,
+    traceable=True,
+    averages_midpoints=True,
 )
 
 

@@ -1,14 +1,14 @@
 """What the clairvoyant methods share: their stages, and the state of Anderson's inner loop."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from .. import _checks as checks
 from .._engine import anchor_sync, checkpoint
 from .._engine.method import ANCHOR
 from .._engine.parameters import parameters_of
@@ -39,8 +39,9 @@ class Implicit(Scheme):
     The state of Anderson's loop is kept in the entry of the first parameter that has a gradient.
     """
 
-    # The state that one iteration hands to the next, and which an abandoned one must not change.
-    _lasting_keys: ClassVar[tuple[str, ...]] = (STORED_KEYS["probe_step"],)
+    def _lasting_keys(self) -> tuple[str, ...]:
+        """Name the state that one iteration hands to the next. An abandoned one restores it."""
+        return (STORED_KEYS["probe_step"],) if pairs_of(self.param_groups[0]) else ()
 
     def _plain_stage(self, sweep: Sweep) -> None:
         """Take one fixed-point step, wₘ = M(z, F(wₘ₋₁), P)."""
@@ -70,54 +71,35 @@ class Implicit(Scheme):
         left, tol = max(shared["inner_steps"] - stage - 1, 0), shared["tol"]
         if not sweep.groups:
             return bool(not left or (tol is not None and not sweep.skipped))
-        if stage == 0:
-            self._workspace.undo = {
-                p: self._lasting_state(p) for p in self._initialised_parameters()
-            }
-        if pairs_of(shared):
-            self._warn_of_a_missing_player()
-            can_fail = stage == 0 and not all(is_elementwise(a.prox) for a in sweep.groups)
-            with self._restoring_buffers() if can_fail else nullcontext():
-                finished = self._accelerated_stage(sweep, left, tol)
-        else:
+        if lasting := self._lasting_keys():
+            self._check_rates(sweep)
+            if stage == 0:
+                params = self._initialised_parameters()
+                sweep.rollback.remember(params, self.state, ("saved", *lasting))
+        if not pairs_of(shared):
             before = [] if tol is None else [p.clone() for p in self._initialised_parameters()]
             self._plain_stage(sweep)
-            finished = (tol is not None and self._record_distance(stage, before, tol)) or not left
-        if finished:
-            self._workspace.undo = {}
-        return finished
+            return (tol is not None and self._record_distance(stage, before, tol)) or not left
+        self._warn_of_a_missing_player(sweep)
+        if stage or all(is_elementwise(active.prox) for active in sweep.groups):
+            return self._accelerated_stage(sweep, left, tol)
+        with sweep.rollback.guard_buffers(self._written_at_first_stage(), self.state):
+            return self._accelerated_stage(sweep, left, tol)
 
-    @contextmanager
-    def _restoring_buffers(self) -> Iterator[None]:
-        """Undo a first stage whose prox raises. The secant pairs need no backup at that stage."""
-        entries = [(entry, dict(entry)) for entry in self.state.values()]
-        written = [entry[key] for entry, _ in entries for key in (ANCHOR, FIELD) if key in entry]
-        written += [entry["vectors"][:VECTORS] for entry, _ in entries if "vectors" in entry]
-        backups = [tensor.clone() for tensor in written]
-        try:
-            yield
-        except BaseException:
-            for tensor, backup in zip(written, backups, strict=True):
-                tensor.copy_(backup)
-            for entry, before in entries:
-                entry.update(before)
-            raise
+    def _check_rates(self, sweep: Sweep) -> None:
+        """Refuse what the constructor refuses, since the options can be assigned later."""
+        for active in sweep.groups:
+            checks.hyperparameters(
+                {"lr": active.group["lr"]}, ["lr"], f" of group {active.position}"
+            )
+            if active.operands.statistics:
+                self._check_group(active.group)
 
-    def _lasting_state(self, param: Tensor) -> Entry:
-        entry = self.state.get(param, {})
-        kept = {key: entry[key] for key in ("saved", *self._lasting_keys) if key in entry}
-        return {
-            key: each.clone() if isinstance(each, Tensor) else each for key, each in kept.items()
-        }
-
-    def _return_to_iterate(self) -> None:
-        super()._return_to_iterate()
-        undo, self._workspace.undo = self._workspace.undo, {}
-        for param, values in undo.items():
-            if not values:  # The parameter had no state before this iteration.
-                self.state.pop(param, None)
-            elif param in self.state:
-                self.state[param].update(values)
+    def _written_at_first_stage(self) -> list[Tensor]:
+        """Return the state that a first stage changes before its prox can raise."""
+        entries = self.state.values()
+        written = [entry[key] for entry in entries for key in (ANCHOR, FIELD) if key in entry]
+        return written + [entry["vectors"][:VECTORS] for entry in entries if "vectors" in entry]
 
     # The plain loop.
 
@@ -144,17 +126,13 @@ class Implicit(Scheme):
 
     # The accelerated loop.
 
-    def _warn_of_a_missing_player(self) -> None:
-        if "players" in self._workspace.warned:
-            return
+    def _warn_of_a_missing_player(self, sweep: Sweep) -> None:
         if anchor_sync.saw_other_player(self) or all(g["maximize"] for g in self.param_groups):
-            self._workspace.warned.add("players")
-            warnings.warn(
+            sweep.warn_once(
+                "players",
                 f"{self._method.name} solves one equation for all players, but another player "
                 "seems to have an optimizer of its own, and then it can diverge; give one "
                 "optimizer a parameter group for each player, unless the problems are unrelated",
-                RuntimeWarning,
-                stacklevel=2,
             )
 
     def _accelerated_stage(self, sweep: Sweep, left: int, tol: float | None) -> bool:
@@ -223,7 +201,6 @@ class Implicit(Scheme):
                     "state_dict was saved with a prox; callables are not stored, so build the "
                     "optimizer with the prox that it was saved with"
                 )
-        self._workspace.undo = {}
         super()._replace_state(groups, new_state)
 
 
