@@ -28,8 +28,8 @@ FAULTS = {
         "wei_theorem_7",
     ),
     "extra-gradient steps from the midpoint": (
-        "_engine/anchored.py",
-        'return block.state["anchor"]',
+        "_engine/scheme.py",
+        "return block.state[ANCHOR]",
         "return None",
         "extra or propositions or clairvoyant",
     ),
@@ -41,23 +41,20 @@ FAULTS = {
     ),
     "the optimistic step has the wrong sign": (
         "optim/_optimistic.py",
-        "geometry.mirror_step(z, d, block.lr * lead)",
-        "geometry.mirror_step(z, d, -block.lr * lead)",
+        "geometry.mirror_step(z, d, block.lr * omega, center)",
+        "geometry.mirror_step(z, d, -block.lr * omega, center)",
         "wei",
     ),
-    "the two projections are swapped": (
+    "the optimistic step starts from the point before its projection": (
         "optim/_optimistic.py",
-        "    geometry.mirror_step(z, d, block.lr)\n"
-        "    center.assign(z, when=block.saved + (omega == 0))\n",
-        "    d.add_to(z, -block.lr)\n"
-        "    center.assign(z, when=block.saved)\n"
-        "    geometry.settle(center if block.saved else z, block.lr)\n",
+        "        geometry.mirror_step(center, d, block.lr)\n",
+        "        d.add_to(center, -block.lr)\n",
         "wei_lemma",
     ),
     "OGAProx's x answers the old y": (
         "optim/_ogaprox.py",
-        "self._coupling_prox(old, fixed, tau)",
-        "self._coupling_prox(old, list(self._rollback._backups.values())[:1], tau)",
+        "hook(old, fixed, tau)",
+        "hook(old, sweep.rollback.backups[:1], tau)",
         "ogaprox",
     ),
     "OGAProx's steps do not adapt": (
@@ -74,8 +71,8 @@ FAULTS = {
     ),
     "the average is of iterates, not midpoints": (
         "optim/_extragradient.py",
-        "_averages_midpoints = True",
-        "_averages_midpoints = False",
+        "averages_midpoints=True",
+        "averages_midpoints=False",
         "midpoints",
     ),
 }
