@@ -13,8 +13,10 @@ import torch.distributed.checkpoint as dcp
 import torch_minmax as tm
 from cases import (
     ALL,
+    ALTERNATING,
     EACH,
     IMPLICIT,
+    NORMALIZED,
     OTHERS,
     VARIED,
     Accompanied,
@@ -30,7 +32,8 @@ from gan_runs import PIXELS, idx_bytes, quick_main, saved
 from small_saddles import A, Auto, bilinear
 
 FOLDER = ROOT / "tests/formats"
-STORED = [case for case in EACH if case not in OTHERS + IMPLICIT] + [
+PICKLED = [case for case in EACH if case not in NORMALIZED + ALTERNATING]
+STORED = [case for case in PICKLED if case not in OTHERS + IMPLICIT] + [
     VARIED[0],
     VARIED[3],
     VARIED[6],
@@ -276,7 +279,7 @@ def fourth_pickles():
     return torch.load(FOLDER / "pickles-6c3838c.pt", weights_only=False)
 
 
-@over([case for case in EACH if case not in OTHERS])
+@over([case for case in PICKLED if case not in OTHERS])
 def test_every_optimizer_resumes_from_a_pickle_with_its_companions(fourth_pickles, case):
     stored, game = fourth_pickles["optimizers"][case.name], Game(case)
     game.opt, lookahead, average, monitor = stored["objects"]

@@ -12,6 +12,7 @@ from torch.nn.utils import parameters_to_vector, prune
 import torch_minmax as tm
 from cases import (
     ALL,
+    ALTERNATING,
     EACH,
     FOLLOWED,
     PLAIN,
@@ -180,7 +181,7 @@ def test_parameters_that_were_made_in_inference_mode():
 # Other optimizers of the same parameters.
 
 
-@over([case for case in EACH if case.stages > 1 and "prox" not in case.options])
+@over([c for c in EACH if c.stages > 1 and "prox" not in c.options and c not in ALTERNATING])
 @pytest.mark.parametrize("other", [*PLAIN, *STOCK], ids=lambda case: case.name)
 def test_the_updates_of_two_optimizers_add_up(case, other):
     gradients = torch.randn(2, 12, 4, dtype=torch.float64)

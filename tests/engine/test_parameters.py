@@ -99,7 +99,8 @@ def test_sizes_that_disagree_are_refused_before_any_kernel(case, stages, stale):
 def test_every_step_makes_an_older_graph_stale(case):
     game = Game(case)
     for _ in range(2 * case.stages):
-        stale = (game.y * game.y).sum()
+        moving = game.x if case.method is tm.OGAProx and game.opt.stage else game.y
+        stale = (moving * moving).sum()
         game.opt.step(game.closure) if case is AUTO else game.run(1)
         with pytest.raises(RuntimeError, match="modified by an inplace operation"):
             stale.backward()

@@ -1,13 +1,20 @@
 """An optimizer leaves nothing behind: no process-wide hook, and no tensor that the user dropped."""
 
+import gc
 import weakref
+from contextlib import ExitStack
 from unittest import mock
 
 import pytest
 import torch
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+from torch.optim.optimizer import (
+    _global_optimizer_post_hooks,
+    _global_optimizer_pre_hooks,
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
 
-from cases import EACH, PLAIN, Game, assert_identical, over
+from cases import EACH, PLAIN, Game, assert_identical, assert_near, over
 from torch_minmax._engine import base, parameters
 
 
@@ -94,3 +101,38 @@ def test_loading_searches_for_no_name():
 def test_the_error_for_a_negative_rate_names_maximize(case):
     with pytest.raises(ValueError, match="lr.*maximize=True"):
         Game(case, lr=-0.1)
+
+
+def global_hooks():
+    return len(_global_optimizer_pre_hooks) + len(_global_optimizer_post_hooks)
+
+
+def test_global_hooks_go_with_an_optimizer_that_is_deleted_in_mid_iteration():
+    gc.collect()
+    idle, game = global_hooks(), Game(PLAIN[0]).run(1)
+    assert global_hooks() == idle + 2
+    del game
+    gc.collect()
+    assert global_hooks() == idle
+
+
+@pytest.mark.parametrize("further_hooks", [0, 1])
+@pytest.mark.parametrize(
+    "register", [register_optimizer_step_pre_hook, register_optimizer_step_post_hook]
+)
+def test_stepping_from_a_global_hook(register, further_hooks):
+    gc.collect()
+    x, game, idle = torch.zeros(1), Game(PLAIN[0]), global_hooks()
+    x.grad, main = torch.ones(1), torch.optim.SGD([x], 1.0)
+
+    def hook(optimizer, args, kwargs):
+        if optimizer is main:
+            game.run(1)
+
+    with ExitStack() as stack:
+        for each in [hook] + [lambda *_: None] * further_hooks:
+            stack.enter_context(register(each))
+        for _ in range(6):
+            main.step()
+    assert_near(game.points(), Game(PLAIN[0]).run(6).points(), 0)
+    assert global_hooks() == idle

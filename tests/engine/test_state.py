@@ -76,7 +76,7 @@ def with_fewer_groups(state):
 
 
 def with_a_bad_rate(state):
-    state["param_groups"][1]["lr"] = -1.0
+    state["param_groups"][1]["lr"] = "fast"
     return state
 
 
@@ -95,7 +95,7 @@ def with_a_bad_rate(state):
 def test_a_foreign_state_is_refused_and_changes_nothing(case, spoil, message):
     game = Game(case).run(1)
     before = game.snapshot()
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         game.opt.load_state_dict(spoil(Game(case, lr=0.3).run(2).opt.state_dict()))
     assert_identical(game.snapshot(), before)
 

@@ -17,11 +17,28 @@ def with_a_monitor_before_its_log(model):
     return lambda: [optimizer.step() for _ in range(2)]
 
 
+def two_players_in_ogaprox(model):
+    opponents = [param.detach().clone() for param in model.parameters()]
+    for opponent in opponents:
+        opponent.grad = torch.zeros_like(opponent)
+    groups = [{"params": model.parameters()}, {"params": opponents, "maximize": True}]
+    optimizer = tm.OGAProx(groups, normalize=True)
+    return lambda: [optimizer.step() for _ in range(2)]
+
+
 PROXES = [prox.NonNegative(), prox.L1(0.3), prox.SquaredL2(2.0, prox.Box(-0.4, 0.5))]
 MORE = {
     **{f"capturable {each}": iteration(capturable=True, prox=each) for each in PROXES},
     "decay": iteration(tm.ExtraAdam, weight_decay=0.1, decoupled_weight_decay=True, amsgrad=True),
     "momentum": iteration(tm.ExtraGradient, momentum=0.5, maximize=True, prox=PROXES[1]),
+    **{
+        f"normalize {each}": iteration(tm.OptimisticGDA, normalize=True, prox=each)
+        for each in PROXES
+    },
+    "normalize": iteration(tm.OptimisticGDA, normalize=True, capturable=True, weight_decay=0.1),
+    "normalize in stages": iteration(tm.ExtraGradient, normalize=True, momentum=0.5),
+    "normalize in inner steps": iteration(tm.ClairvoyantEG, inner_steps=3, normalize=True),
+    "OGAProx": two_players_in_ogaprox,
     "inner steps": iteration(tm.ClairvoyantEG, inner_steps=3),
     "a monitor before its log": with_a_monitor_before_its_log,
     "a slow point in a box": iteration(part="lookahead", prox=PROXES[0]),

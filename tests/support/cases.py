@@ -54,6 +54,8 @@ class Case:
 
     @property
     def stages(self):
+        if self.method is tm.OGAProx:
+            return 1 if "coupling_prox" in self.options else 2
         return 2 if SCHEMES.get(self.method) == "extra" else self.options.get("inner_steps", 1)
 
     def build(self, xs, ys, **overrides):
@@ -97,6 +99,14 @@ VARIED = [
     Case(tm.ClairvoyantEG, {"inner_steps": 4, "weight_decay": 0.1, "prox": shrink}),
     Case(tm.ClairvoyantEG, {"inner_steps": 2, "prox": prox.EntropicSimplex()}),
 ]
+NORMALIZED = [
+    Case(tm.ExtraGradient, {"normalize": True, "momentum": 0.5, "update_scale": 2.0}),
+    Case(tm.ExtraGradient, {"normalize": True, "prox": shrink}),
+    Case(tm.OptimisticGDA, {"normalize": True}),
+    Case(tm.OptimisticGDA, {"normalize": True, "weight_decay": 0.1, "prox": shrink}),
+    Case(tm.ClairvoyantEG, {"normalize": True, "inner_steps": 3, "prox": BOX}),
+]
+ALTERNATING = [Case(tm.OGAProx), Case(tm.OGAProx, {"normalize": True, "theta": 0.5})]
 HOOKED = [
     Case(tm.OGAProx, {"coupling_prox": coupling, "strong_concavity": 2.0, "prox": shrink}),
     Case(tm.ProximalPoint, {"resolvent": resolvent}),
@@ -105,11 +115,12 @@ IMPLICIT = [
     Case(tm.ClairvoyantEG, {"inner_steps": 4, "history": 2, "prox": BOX}),
     Case(tm.ClairvoyantAdam, {"inner_steps": 4}),
 ]
-WITH_REFERENCE = PLAIN + VARIED
+WITH_REFERENCE = PLAIN + VARIED + NORMALIZED
 OTHERS = [Case(NegativeMomentum)]
-ALL = WITH_REFERENCE + HOOKED + IMPLICIT + OTHERS
+ALL = WITH_REFERENCE + ALTERNATING + HOOKED + IMPLICIT + OTHERS
 # One case for each class, for the checks that are slow.
 EACH = [*PLAIN, Case(tm.OptimisticMWU), *HOOKED, *IMPLICIT, *OTHERS]
+EACH += [NORMALIZED[2], ALTERNATING[1]]
 
 
 def over(cases):

@@ -18,6 +18,7 @@ class Player:
         self.iterate = self.previous = self.center = None
         self.velocity = self.mean = self.square = self.peak = 0.0
         self.count = 0
+        self.scale, self.is_later = 1.0, False
 
     def direction(self, gradient):
         get = self.options.get
@@ -27,8 +28,18 @@ class Player:
             return self.adam(field) + decay
         if "betas" in self.options:
             return self.adam(field + decay)
+        if get("normalize"):
+            self.normalize(np.sum(np.abs(field + decay) ** 2) / max(field.size, 1))
         self.velocity = get("momentum", 0) * self.velocity + field + decay
         return self.velocity
+
+    def normalize(self, square):
+        """Set the divisor of the step size. Zeros before the first gradient do not count."""
+        if not self.is_later and (self.count or square):
+            self.count += 1
+            self.square += max(0.01, 1 / self.count) * (square - self.square)
+            self.peak = max(self.peak, self.square)
+        self.scale = np.sqrt(square if square > 100 * self.peak else self.peak) or 1.0
 
     def adam(self, field):
         beta1, beta2 = self.options["betas"]
@@ -41,25 +52,26 @@ class Player:
         return self.mean / (1 - beta1**self.count) / scale
 
     def move(self, z, d, lr):
-        prox = self.options.get("prox")
+        prox, lr = self.options.get("prox"), lr / self.scale
         if prox == "entropic":
             return softmax(np.log(z) - lr * d)
         return z - lr * d if prox is None else prox(z - lr * d, lr)
 
     def look_ahead(self, gradient, origin, scale=1.0):
         if self.iterate is None:
-            self.iterate = self.z
+            self.iterate, self.is_later = self.z, False
         start = self.iterate if origin == "iterate" else self.z
         if gradient is None:
             self.z = start
         else:
             self.z = self.move(start, self.direction(gradient), scale * self.lr)
+            self.is_later = True
 
     def optimistic_step(self, gradient):
         d, omega = self.direction(gradient), self.options.get("optimism", 1.0)
         if self.options.get("prox") is None:
             previous = d if self.previous is None else self.previous
-            self.z = self.z - self.lr * ((1 + omega) * d - omega * previous)
+            self.z = self.z - self.lr / self.scale * ((1 + omega) * d - omega * previous)
             self.previous = d
         elif omega == 0:
             self.z = self.move(self.z, d, self.lr)

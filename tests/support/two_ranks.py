@@ -24,10 +24,12 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_minmax as tm
 from cases import (
+    ALTERNATING,
     BOX,
     EACH,
     HOOKED,
     IMPLICIT,
+    NORMALIZED,
     PLAIN,
     Case,
     Game,
@@ -46,9 +48,10 @@ CASES = {
     "tolerance": TO_TOLERANCE,
     "auto": AUTO,
     "box": Case(tm.ExtraAdam, {"prox": BOX, "weight_decay": 0.1, "check_finite": True}),
+    "normalized": NORMALIZED[0],
     "whole prox": Case(tm.OptimisticAdam, {"prox": shrink}),
 }
-COUPLED = [*HOOKED, *IMPLICIT, TO_TOLERANCE]
+COUPLED = [*ALTERNATING, *HOOKED, *IMPLICIT, TO_TOLERANCE]
 
 
 def whole(tensor):
