@@ -10,7 +10,6 @@ import torch_minmax as tm
 from cases import assert_near
 from small_saddles import randn
 from torch_minmax import prox
-from torch_minmax.prox._derivatives import derivative_of
 from torch_minmax.solver._newton import phase
 from torch_minmax.solver._newton.schedule import Schedule
 
@@ -181,27 +180,3 @@ def test_entropy_in_an_optimizer_reaches_the_softmax(method):
     for _ in range(200):
         optimizer.step()
     assert_near([p], [(-costs / 0.3).softmax(0)], 1e-5)
-
-
-@pytest.mark.parametrize(
-    "operator",
-    [
-        prox.Box(-0.3, 0.4),
-        prox.L1(0.4),
-        SIMPLEX,
-        prox.Entropy(0.2),
-        prox.L1Ball(1, -1),
-        prox.L2Ball(2, -1),
-        prox.GroupL1(2.0, -1),
-        prox.BoxHyperplane(-1, 1, NORMAL, 0.3, dim=-1),
-        prox.SquaredL2(2.0, SIMPLEX),
-    ],
-    ids=repr,
-)
-def test_closed_form_jacobians_match_autograd_and_differences(operator):
-    point, move = randn(4, 5).requires_grad_(), randn(4, 5, seed=1)
-    diagonal, left, right = derivative_of(operator, point.detach(), operator(point.detach()), 1.0)
-    product = diagonal * move - (0 if left is None else left * (right * move).sum(1, True))
-    (by_autograd,) = torch.autograd.grad(operator(point), point, move)
-    by_differences = (operator(point + 1e-7 * move) - operator(point)) / 1e-7
-    assert_near([by_autograd, by_differences], [product] * 2, 1e-5)

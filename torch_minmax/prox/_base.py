@@ -9,6 +9,7 @@ from .._ambient import Neutral, without_autocast
 from .._checks import apply_prox
 from .._tensors import in_double_on_cpu, working_dtype
 from .._types import Prox, Scalar
+from ._structure import Derivative
 
 # With a step this much shorter than usual, a prox enforces constraints and ignores penalties.
 VANISHING_STEP = 1e-20
@@ -23,6 +24,9 @@ class Operator:
     _elementwise = False
     # The attributes of such an operator that may be 0-dim tensors in place of numbers.
     _numbers: tuple[str, ...] = ()
+    # False for the wrapper of a user's callable. That gets points in its parameter's own dtype, and
+    # what autograd says of it is checked against differences.
+    _is_built_in = True
 
     def __call__(self, point: Tensor, step: Scalar = 1.0) -> Tensor:
         if not point.is_floating_point():
@@ -45,6 +49,10 @@ class Operator:
 
         The step may be a tensor of the point's shape that is constant along these dimensions.
         """
+        return None
+
+    def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
+        """Return the Jacobian at `point`, whose prox is `result`, or None without a closed form."""
         return None
 
     def _at(self, whole: Tensor, rows: Tensor) -> Prox:

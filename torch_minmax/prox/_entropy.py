@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import _checks as checks
 from .._types import Scalar
 from ._base import Operator, check_dim
+from ._structure import Derivative, within_hyperplane
 
 # The number of corrections of the shift is fixed, so that nothing is read from the device.
 _SHIFT_STEPS = {torch.float32: 3, torch.float64: 4}
@@ -60,6 +61,10 @@ class Entropy(Operator):
             return _solve(point, t, self.dim)
         result: Tensor = _Differentiable.apply(point, t, self.dim)
         return result
+
+    def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
+        slopes = result / (result + self._temperature(point, step))
+        return within_hyperplane(slopes, 1.0, (self.dim,))
 
 
 def _wright_omega(a: Tensor, newton_steps: int) -> Tensor:

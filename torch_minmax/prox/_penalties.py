@@ -7,6 +7,8 @@ from .. import _checks as checks
 from .._types import Prox, Scalar
 from ._base import Operator, check_dim, coupled_dims, is_elementwise, safe_norm
 from ._entropic import EntropicSimplex
+from ._structure import Derivative
+from ._wrappers import as_operator
 
 
 class _Penalty(Operator):
@@ -43,6 +45,9 @@ class L1(_Penalty):
         source = point.clone() if point.requires_grad else point
         return point.sub_(source.clamp(-threshold, threshold))  # type: ignore[arg-type]
 
+    def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
+        return Derivative(((result != 0) | (point == result)).to(point))
+
 
 class GroupL1(_Penalty):
     r"""The prox of the group lasso, which makes whole slices exactly zero.
@@ -76,6 +81,12 @@ class GroupL1(_Penalty):
         length, threshold = safe_norm(point, self.dim), self.weight * step
         tiny = torch.finfo(point.dtype).tiny
         return point * ((length - threshold).relu() / length.clamp_min(tiny))
+
+    def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
+        length = safe_norm(point, self.dim).clamp_min(torch.finfo(point.dtype).tiny)
+        unit = point / length
+        factor = (1 - self.weight * step / length).clamp_min(0).expand_as(point)
+        return Derivative(factor, (factor - 1) * unit * (factor > 0), unit)
 
 
 class SquaredL2(_Penalty):
@@ -122,3 +133,11 @@ class SquaredL2(_Penalty):
         source = point.clone() if point.requires_grad else point
         result = self.within(source, step / shrink)  # type: ignore[arg-type]
         return point.copy_(checks.returned_point("within", result, point))
+
+    def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
+        shrink = 1 + self.weight * step
+        inner = as_operator(self.within)._derivative(point / shrink, result, step / shrink)
+        if inner is None:
+            return None
+        left = None if inner.left is None else inner.left / shrink
+        return Derivative(inner.diagonal / shrink, left, inner.right)

@@ -10,6 +10,7 @@ from .. import _checks as checks
 from .._tensors import exact_matmul
 from .._types import Prox, Scalar
 from ._base import Constant, Operator, check_dim, safe_norm
+from ._structure import Derivative
 
 
 def bounds(low: Any, high: Any) -> tuple[Constant, Constant]:
@@ -64,6 +65,10 @@ class Box(Operator):
         if self._elementwise:
             return point.clamp_(self._least, self._most)
         return point.clamp_(self._low.spread(point), self._high.spread(point))
+
+    def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
+        low, high = self._low.spread(point), self._high.spread(point)
+        return Derivative(((point == result) & (low < high)).to(point))
 
     def _at(self, whole: Tensor, rows: Tensor) -> Prox:
         if self._elementwise:
@@ -129,6 +134,11 @@ class L2Ball(SlicedBall):
         # length / radius can overflow, and its root cannot.
         root = (length.sqrt() / math.sqrt(self.radius)).clamp_min_(1)
         return (point / root).div_(root)
+
+    def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
+        length = safe_norm(point, self.dim).clamp_min(torch.finfo(point.dtype).tiny)
+        unit, factor = point / length, (self.radius / length).clamp_max(1).expand_as(point)
+        return Derivative(factor, factor * unit * (factor < 1), unit)
 
 
 class SpectralBall(Ball):

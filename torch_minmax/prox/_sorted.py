@@ -9,6 +9,7 @@ from .. import _checks as checks
 from .._types import Scalar
 from ._base import Constant, Operator, check_dim
 from ._sets import SlicedBall, bounds, broadcast
+from ._structure import Derivative, slice_sums, within_hyperplane
 
 
 def onto_simplex(point: Tensor, dim: int, total: float) -> Tensor:
@@ -47,6 +48,9 @@ class Simplex(Operator):
         check_dim(self, self.dim, point)
         return onto_simplex(point, self.dim, 1.0)
 
+    def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
+        return within_hyperplane((result > 0).to(point), 1.0, (self.dim,))
+
 
 class L1Ball(SlicedBall):
     r"""Projects onto a ball of the L1 norm, which makes the point sparse. It sorts the entries.
@@ -72,6 +76,12 @@ class L1Ball(SlicedBall):
         size = z.abs()
         shrunk = onto_simplex(size, dim, self.radius) * z.sign()
         return torch.where(size.sum(dim, keepdim=True) > self.radius, shrunk, z).view(point.shape)
+
+    def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
+        dims = self._coupled_dims()
+        is_outside = slice_sums(point.abs(), dims) > self.radius
+        is_free = ~is_outside | (result != 0)
+        return within_hyperplane(is_free.to(point), result.sign() * is_outside, dims)
 
 
 class BoxHyperplane(Operator):
@@ -150,6 +160,14 @@ class BoxHyperplane(Operator):
         if self.dim is None:
             return z.view(point.shape)
         return z.view(point.movedim(self.dim, -1).shape).movedim(-1, self.dim)
+
+    def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
+        if self.dim is None and self._normal.value.dim() != point.dim():
+            return None  # The leading dimensions are a batch, which `_coupled_dims` does not say.
+        is_free = (result > self._low.spread(point)) & (result < self._high.spread(point))
+        return within_hyperplane(
+            is_free.to(point), self._normal.spread(point), self._coupled_dims()
+        )
 
     def _root(self, z: Tensor, normal: Tensor, low: Tensor, high: Tensor) -> Tensor:
         kinks = torch.cat([(z - low) / normal, (z - high) / normal], 1)

@@ -11,7 +11,7 @@ from ... import _checks as checks
 from ..._ambient import CopyInferenceTensors, Neutral
 from ...prox import BoxHyperplane, EntropicSimplex, SquaredL2
 from ...prox._base import Constant, coupled_dims, is_ours
-from ...prox._derivatives import derivative_of
+from ...prox._wrappers import as_operator
 from .._model.problem import Probes
 from .._model.prox_jacobian import products_by_autograd
 
@@ -165,7 +165,9 @@ class BatchProblem:
         diagonal, rest = torch.ones_like(z), None
         for player in self.players:
             own, prox = player.columns, player.prox
-            closed = derivative_of(prox, player.part(z), player.part(result), player.part(steps))
+            closed = as_operator(prox)._derivative(
+                player.part(z), player.part(result), player.part(steps)
+            )
             if closed is None:
                 matrix = self._jacobian_by_autograd(player, z, steps)
                 diagonal[:, own] = matrix.diagonal(dim1=1, dim2=2)

@@ -12,7 +12,7 @@ from ..._closure_field import ClosureField
 from ..._types import Group
 from ...prox import EntropicSimplex
 from ...prox._base import VANISHING_STEP, coupled_dims, is_ours
-from ...prox._derivatives import derivative_of
+from ...prox._wrappers import as_operator
 from .equalities import Equality, equality_of
 from .prox_jacobian import prox_jacobian
 
@@ -120,7 +120,7 @@ class Problem(ClosureField):
         for prox, dims, param, parts in self._parts(z, result, steps, places, blocks):
             part, projected, step, own, block = parts
             is_coupled, own = is_coupled or dims != (), own.flatten()
-            if (derivative := derivative_of(prox, part, projected, step)) is None:
+            if (derivative := as_operator(prox)._derivative(part, projected, step)) is None:
                 arguments = _arguments(prox, dims, param, part, step)
                 matrix = prox_jacobian(prox, *arguments, dims, self._count_a_prox).to(z)
                 diagonal[own] = matrix.diagonal()

@@ -1,0 +1,48 @@
+"""What a prox tells the solvers of itself, against what it does."""
+
+import pytest
+import torch
+
+from cases import assert_near
+from small_saddles import randn
+from torch_minmax import prox
+from torch_minmax.prox._wrappers import as_operator
+
+SIMPLEX = prox.Simplex()
+NORMAL = torch.tensor([1.0, -2.0, 0.0, 0.5, 1.0], dtype=torch.float64)
+
+
+class HalfSimplex(prox.Simplex):
+    def __call__(self, point, step=1.0):
+        return super().__call__(2 * point, step) / 2
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        prox.Box(-0.3, 0.4),
+        prox.L1(0.4),
+        SIMPLEX,
+        prox.Entropy(0.2),
+        prox.L1Ball(1, -1),
+        prox.L2Ball(2, -1),
+        prox.GroupL1(2.0, -1),
+        prox.BoxHyperplane(-1, 1, NORMAL, 0.3, dim=-1),
+        prox.SquaredL2(2.0),
+        prox.SquaredL2(2.0, SIMPLEX),
+    ],
+    ids=repr,
+)
+def test_closed_form_jacobians_match_autograd_and_differences(operator):
+    point, move = randn(4, 5).requires_grad_(), randn(4, 5, seed=1)
+    diagonal, left, right = operator._derivative(point.detach(), operator(point.detach()), 1.0)
+    product = diagonal * move - (0 if left is None else left * (right * move).sum(1, True))
+    (by_autograd,) = torch.autograd.grad(operator(point), point, move)
+    by_differences = (operator(point + 1e-7 * move) - operator(point)) / 1e-7
+    assert_near([by_autograd, by_differences], [product] * 2, 1e-5)
+
+
+def test_a_subclass_does_not_inherit_its_parents_jacobian():
+    point = randn(5)
+    for operator in HalfSimplex(), prox.SquaredL2(1.0, HalfSimplex()):
+        assert as_operator(operator)._derivative(point, operator(point), 1.0) is None
