@@ -46,3 +46,28 @@ def test_a_subclass_does_not_inherit_its_parents_jacobian():
     point = randn(5)
     for operator in HalfSimplex(), prox.SquaredL2(1.0, HalfSimplex()):
         assert as_operator(operator)._derivative(point, operator(point), 1.0) is None
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        prox.Box(-0.3, 0.4),
+        prox.Simplex(0),
+        prox.L1Ball(1),
+        prox.L1Ball(1, 0),
+        prox.L2Ball(2),
+        prox.L2Ball(2, -1),
+        prox.SpectralBall(0.5),
+        prox.BoxHyperplane(-1, 1, NORMAL, 0.3),
+    ],
+    ids=repr,
+)
+def test_the_gap_is_the_gain_of_a_very_long_projected_step(operator):
+    point, field = operator(randn(4, 5)), randn(4, 5, seed=1)
+    gain = (field * (point - operator(point - 1e7 * field))).sum()
+    assert_near([operator._gap(point, field)], [gain], 1e-6)
+
+
+@pytest.mark.parametrize("operator", [prox.NonNegative(), prox.L1(1), HalfSimplex(), None])
+def test_only_a_bounded_set_of_ours_has_a_gap(operator):
+    assert as_operator(operator)._gap(randn(5), randn(5)) is None

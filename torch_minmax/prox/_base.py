@@ -55,6 +55,14 @@ class Operator:
         """Return the Jacobian at `point`, whose prox is `result`, or None without a closed form."""
         return None
 
+    def _gap(self, point: Tensor, field: Tensor) -> Tensor | None:
+        """Return max ⟨field, point − z⟩ over the set's points z, or None unless it is bounded.
+
+        This is one player's share of the duality gap. The set's support function would give it too,
+        but loses digits when all payoffs have a large offset.
+        """
+        return None
+
     def _at(self, whole: Tensor, rows: Tensor) -> Prox:
         """Return this operator restricted to some rows of a vector. It must couple no entries."""
         return self

@@ -31,6 +31,11 @@ def broadcast(*constants: Constant) -> tuple[Tensor, ...]:
         raise ValueError(f"these shapes must broadcast together: {shapes}") from None
 
 
+def gap_in_box(point: Tensor, field: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Return max ⟨field, point − z⟩ over low ≤ z ≤ high."""
+    return (field * (point - torch.where(field > 0, low, high))).sum()
+
+
 class Box(Operator):
     r"""Clamps each entry between two bounds, as in a WGAN's weight clipping.
 
@@ -70,6 +75,10 @@ class Box(Operator):
         low, high = self._low.spread(point), self._high.spread(point)
         return Derivative(((point == result) & (low < high)).to(point))
 
+    def _gap(self, point: Tensor, field: Tensor) -> Tensor | None:
+        low, high = self._low.spread(point), self._high.spread(point)
+        return gap_in_box(point, field, low, high) if (high - low).isfinite().all() else None
+
     def _at(self, whole: Tensor, rows: Tensor) -> Prox:
         if self._elementwise:
             return self
@@ -99,6 +108,13 @@ class Ball(Operator):
         if checks.number("radius", radius) < 0:
             raise ValueError(f"the ball is empty: radius must be at least 0, got {radius!r}")
         self.radius = float(radius)
+
+    def _dual_norms(self, field: Tensor) -> Tensor:
+        """Return numbers whose sum is max ⟨field, z⟩ over the points z of the unit ball."""
+        raise NotImplementedError
+
+    def _gap(self, point: Tensor, field: Tensor) -> Tensor | None:
+        return (point * field).sum() + self.radius * self._dual_norms(field).sum()
 
 
 class SlicedBall(Ball):
@@ -140,6 +156,9 @@ class L2Ball(SlicedBall):
         unit, factor = point / length, (self.radius / length).clamp_max(1).expand_as(point)
         return Derivative(factor, factor * unit * (factor < 1), unit)
 
+    def _dual_norms(self, field: Tensor) -> Tensor:
+        return safe_norm(field, self.dim)
+
 
 class SpectralBall(Ball):
     r"""Clips a matrix's singular values, which bounds a linear layer's Lipschitz constant.
@@ -163,6 +182,10 @@ class SpectralBall(Ball):
         left, values, right = torch.linalg.svd(matrix, full_matrices=False)
         clipped = exact_matmul(left * values.clamp_max(self.radius), right)
         return torch.where(values.amax() > self.radius, clipped.reshape(point.shape), point)
+
+    def _dual_norms(self, field: Tensor) -> Tensor:
+        values: Tensor = torch.linalg.svdvals(field.reshape(len(field) if field.dim() else 1, -1))
+        return values
 
 
 class _Affine(Operator):

@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import _checks as checks
 from .._types import Scalar
 from ._base import Constant, Operator, check_dim
-from ._sets import SlicedBall, bounds, broadcast
+from ._sets import SlicedBall, bounds, broadcast, gap_in_box
 from ._structure import Derivative, slice_sums, within_hyperplane
 
 
@@ -51,6 +51,10 @@ class Simplex(Operator):
     def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
         return within_hyperplane((result > 0).to(point), 1.0, (self.dim,))
 
+    def _gap(self, point: Tensor, field: Tensor) -> Tensor | None:
+        # Subtracting the least entry first keeps a common offset out of the sum.
+        return (point * (field - field.amin(self.dim, keepdim=True))).sum()
+
 
 class L1Ball(SlicedBall):
     r"""Projects onto a ball of the L1 norm, which makes the point sparse. It sorts the entries.
@@ -82,6 +86,9 @@ class L1Ball(SlicedBall):
         is_outside = slice_sums(point.abs(), dims) > self.radius
         is_free = ~is_outside | (result != 0)
         return within_hyperplane(is_free.to(point), result.sign() * is_outside, dims)
+
+    def _dual_norms(self, field: Tensor) -> Tensor:
+        return field.abs().max() if self.dim is None else field.abs().amax(self.dim)
 
 
 class BoxHyperplane(Operator):
@@ -169,6 +176,14 @@ class BoxHyperplane(Operator):
             is_free.to(point), self._normal.spread(point), self._coupled_dims()
         )
 
+    def _gap(self, point: Tensor, field: Tensor) -> Tensor | None:
+        constants = (each.spread(point) for each in (self._low, self._high, self._normal))
+        point, field, low, high, normal = map(self._rows, (point, field, *constants))
+        if not (high - low).isfinite().all():
+            return None
+        multiplier = _knapsack_multiplier(field, low, high, normal, self.offset)
+        return gap_in_box(point, field - normal * multiplier, low, high)
+
     def _root(self, z: Tensor, normal: Tensor, low: Tensor, high: Tensor) -> Tensor:
         kinks = torch.cat([(z - low) / normal, (z - high) / normal], 1)
         kinks = kinks.detach().nan_to_num(0.0, 0.0, 0.0).sort().values
@@ -198,6 +213,16 @@ class BoxHyperplane(Operator):
         # Rounding must not carry the root off its piece; the outer two pieces are rays.
         root = torch.where(left > 0, root.maximum(start), root)
         return torch.where(left < last, root.minimum(end), root)
+
+
+def _knapsack_multiplier(
+    costs: Tensor, low: Tensor, high: Tensor, normal: Tensor, offset: float
+) -> Tensor:
+    """Return, for each row, the equation's multiplier in the continuous knapsack problem."""
+    ratios, order = torch.where(normal == 0, 0.0, costs / normal).sort()
+    least = (normal * low).minimum(normal * high).sum(1, keepdim=True)
+    levels = least + (normal.abs() * (high - low)).gather(1, order).cumsum(1)
+    return ratios.gather(1, (levels < offset).sum(1, keepdim=True).clamp_max(costs.shape[1] - 1))
 
 
 def _is_known_to_be_short(move: Tensor, result: Tensor) -> bool:

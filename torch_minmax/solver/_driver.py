@@ -14,7 +14,6 @@ from .. import _checks as checks
 from .._ambient import Neutral
 from .._types import Group
 from ._masking import mask_costly_moves
-from ._model.gap import gap_at
 from ._model.metric import DiagonalPreconditioner
 from ._model.problem import Problem, check_player
 from ._newton import phase
@@ -178,7 +177,7 @@ class Driver(Generic[_Result]):
         problem.write(z)
         for param in problem.params:
             param.grad = None
-        gap = None if self._termination is None else gap_at(problem, self._termination.best)
+        gap = None if self._termination is None else problem.gap(self._termination.best)
         reason = "converged" if residual <= self._tol else reason
         return self._result_of(
             (residual, problem.evaluations, reason == "converged", reason, REASONS[reason], gap)

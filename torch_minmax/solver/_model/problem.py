@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._checks import apply_prox
 from ..._closure_field import ClosureField
+from ..._tensors import in_double_on_cpu, unflatten
 from ..._types import Group
 from ...prox import EntropicSimplex
 from ...prox._base import VANISHING_STEP, coupled_dims, is_ours
@@ -87,6 +88,17 @@ class Problem(ClosureField):
     def point_at(self, z: Tensor) -> Point | None:
         """Evaluate F at z. Return None if the objective or its gradient is not finite there."""
         return None if (field := self.evaluate(z)) is None else Point(z, field)
+
+    def gap(self, point: Point) -> float | None:
+        """Return max ⟨F(z), z − z′⟩ over feasible z′, or None unless every prox gives its share."""
+        zs, fields = (unflatten(in_double_on_cpu(vector), self.params) for vector in point)
+        total = 0.0
+        for (group, _), z, field in zip(self.owners, zs, fields, strict=True):
+            share = as_operator(group["prox"])._gap(z, field) if z.numel() else 0.0
+            if share is None:
+                return None
+            total += float(share)
+        return max(total, 0.0)
 
     def _parts(self, *vectors: Tensor) -> Iterator[tuple[Any, Any, Tensor, list[Tensor]]]:
         """Yield each prox with its coupled dimensions, its parameter, and its parts of the vectors.
