@@ -71,3 +71,28 @@ def test_the_gap_is_the_gain_of_a_very_long_projected_step(operator):
 @pytest.mark.parametrize("operator", [prox.NonNegative(), prox.L1(1), HalfSimplex(), None])
 def test_only_a_bounded_set_of_ours_has_a_gap(operator):
     assert as_operator(operator)._gap(randn(5), randn(5)) is None
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        prox.Simplex(0),
+        prox.Entropy(0.2),
+        prox.SquaredL2(2.0, SIMPLEX),
+        prox.BoxHyperplane(-1, 1, NORMAL, 0.3),
+        prox.BoxHyperplane(-1, 1, NORMAL, 0.3, dim=-1),
+        prox.Hyperplane(randn(4, 5, seed=2), 1),
+        HalfSimplex(0),
+    ],
+    ids=repr,
+)
+def test_every_result_keeps_the_declared_equation_and_bounds(operator):
+    dims, normal, low, high, _ = as_operator(operator)._equality(randn(4, 5))
+    first, second = operator(randn(4, 5)), operator(randn(4, 5, seed=1))
+    assert_near([(normal * first).sum(dims)], [(normal * second).sum(dims)], 1e-12)
+    assert ((low <= first) & (first <= high)).all()
+
+
+@pytest.mark.parametrize("operator", [prox.L1Ball(1), prox.Halfspace(NORMAL, 0), lambda z, _: z])
+def test_a_set_with_an_interior_has_no_equation(operator):
+    assert as_operator(operator)._equality(randn(5)) is None

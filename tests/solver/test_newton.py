@@ -12,6 +12,7 @@ from small_saddles import randn, uniform
 from support.convergence import rescaled
 from support.convergence.problems import RAW_FAMILIES
 from torch_minmax import prox
+from torch_minmax.prox._wrappers import as_operator
 from torch_minmax.solver._model.prox_jacobian import prox_jacobian
 from torch_minmax.solver._newton import phase, schedule
 
@@ -153,11 +154,13 @@ def test_the_jacobian_of_a_prox_that_works_in_place_outside_autograd():
     def clamp(point, step):
         return point.clamp_(min=0)
 
-    found = prox_jacobian(clamp, torch.tensor([-1.0, 2.0], dtype=torch.float64), 1.0, None)
+    found = prox_jacobian(
+        as_operator(clamp), torch.tensor([-1.0, 2.0], dtype=torch.float64), 1.0, None
+    )
     torch.testing.assert_close(found, torch.tensor([0.0, 1.0]).double().diag())
 
 
 def test_the_jacobian_of_a_users_prox_is_exact_on_entries_of_very_different_sizes():
     point = torch.tensor([1e8, 1e-3, -1e-3], dtype=torch.float64)
-    jacobian = prox_jacobian(lambda z, step: z.clamp_min(0), point, 1.0, None)
+    jacobian = prox_jacobian(as_operator(lambda z, step: z.clamp_min(0)), point, 1.0, None)
     assert torch.equal(jacobian, (point > 0).double().diag())

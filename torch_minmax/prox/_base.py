@@ -9,7 +9,7 @@ from .._ambient import Neutral, without_autocast
 from .._checks import apply_prox
 from .._tensors import in_double_on_cpu, working_dtype
 from .._types import Prox, Scalar
-from ._structure import Derivative
+from ._structure import Derivative, Equality
 
 # With a step this much shorter than usual, a prox enforces constraints and ignores penalties.
 VANISHING_STEP = 1e-20
@@ -60,6 +60,13 @@ class Operator:
 
         This is one player's share of the duality gap. The set's support function would give it too,
         but loses digits when all payoffs have a large offset.
+        """
+        return None
+
+    def _equality(self, like: Tensor) -> Equality | None:
+        """Return the linear equation that each slice of a point shaped `like` keeps, if any.
+
+        `like` has at least one dimension, and its values are not read.
         """
         return None
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _checks as checks
 from .._types import Scalar
 from ._base import Operator, check_dim
-from ._structure import Derivative, within_hyperplane
+from ._structure import Derivative, Equality, simplex_equality, within_hyperplane
 
 # The number of corrections of the shift is fixed, so that nothing is read from the device.
 _SHIFT_STEPS = {torch.float32: 3, torch.float64: 4}
@@ -65,6 +65,9 @@ class Entropy(Operator):
     def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
         slopes = result / (result + self._temperature(point, step))
         return within_hyperplane(slopes, 1.0, (self.dim,))
+
+    def _equality(self, like: Tensor) -> Equality | None:
+        return simplex_equality(like, (self.dim,), has_penalty=True)
 
 
 def _wright_omega(a: Tensor, newton_steps: int) -> Tensor:

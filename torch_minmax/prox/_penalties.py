@@ -7,7 +7,7 @@ from .. import _checks as checks
 from .._types import Prox, Scalar
 from ._base import Operator, check_dim, coupled_dims, is_elementwise, safe_norm
 from ._entropic import EntropicSimplex
-from ._structure import Derivative
+from ._structure import Derivative, Equality
 from ._wrappers import as_operator
 
 
@@ -141,3 +141,7 @@ class SquaredL2(_Penalty):
             return None
         left = None if inner.left is None else inner.left / shrink
         return Derivative(inner.diagonal / shrink, left, inner.right)
+
+    def _equality(self, like: Tensor) -> Equality | None:
+        inner = as_operator(self.within)._equality(like)
+        return None if inner is None else inner._replace(has_penalty=True)

@@ -10,7 +10,7 @@ from .. import _checks as checks
 from .._tensors import exact_matmul
 from .._types import Prox, Scalar
 from ._base import Constant, Operator, check_dim, safe_norm
-from ._structure import Derivative
+from ._structure import Derivative, Equality
 
 
 def bounds(low: Any, high: Any) -> tuple[Constant, Constant]:
@@ -249,3 +249,7 @@ class Hyperplane(_Affine):
     """
 
     _one_sided = False
+
+    def _equality(self, like: Tensor) -> Equality | None:
+        dims, endless = tuple(range(like.dim())), torch.full_like(like, math.inf)
+        return Equality(dims, self._unit.spread(like), -endless, endless, has_penalty=False)

@@ -9,7 +9,7 @@ from .. import _checks as checks
 from .._types import Scalar
 from ._base import Constant, Operator, check_dim
 from ._sets import SlicedBall, bounds, broadcast, gap_in_box
-from ._structure import Derivative, slice_sums, within_hyperplane
+from ._structure import Derivative, Equality, simplex_equality, slice_sums, within_hyperplane
 
 
 def onto_simplex(point: Tensor, dim: int, total: float) -> Tensor:
@@ -54,6 +54,9 @@ class Simplex(Operator):
     def _gap(self, point: Tensor, field: Tensor) -> Tensor | None:
         # Subtracting the least entry first keeps a common offset out of the sum.
         return (point * (field - field.amin(self.dim, keepdim=True))).sum()
+
+    def _equality(self, like: Tensor) -> Equality | None:
+        return simplex_equality(like, (self.dim,), has_penalty=False)
 
 
 class L1Ball(SlicedBall):
@@ -183,6 +186,11 @@ class BoxHyperplane(Operator):
             return None
         multiplier = _knapsack_multiplier(field, low, high, normal, self.offset)
         return gap_in_box(point, field - normal * multiplier, low, high)
+
+    def _equality(self, like: Tensor) -> Equality | None:
+        spanned = range(like.dim() - self._normal.value.dim(), like.dim())
+        normal, low, high = (each.spread(like) for each in (self._normal, self._low, self._high))
+        return Equality(self._coupled_dims() or tuple(spanned), normal, low, high, False)
 
     def _root(self, z: Tensor, normal: Tensor, low: Tensor, high: Tensor) -> Tensor:
         kinks = torch.cat([(z - low) / normal, (z - high) / normal], 1)

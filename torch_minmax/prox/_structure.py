@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -14,6 +15,26 @@ class Derivative(NamedTuple):
     diagonal: Tensor
     left: Tensor | None = None
     right: Tensor | None = None
+
+
+class Equality(NamedTuple):
+    """⟨normal, z⟩ is fixed along `dims`, and low ≤ z ≤ high. Tensors have the point's shape.
+
+    Adding a multiple of the normal to the field changes no solution, and a move must keep the
+    equation. The solver's termination test and its finite differences need to know both.
+    """
+
+    dims: tuple[int, ...]
+    normal: Tensor
+    low: Tensor
+    high: Tensor
+    has_penalty: bool
+
+
+def simplex_equality(like: Tensor, dims: tuple[int, ...], has_penalty: bool) -> Equality:
+    """Return the equation of non-negative entries whose sum along `dims` is fixed."""
+    ones = torch.ones_like(like)
+    return Equality(dims, ones, 0 * ones, torch.inf * ones, has_penalty)
 
 
 def within_hyperplane(

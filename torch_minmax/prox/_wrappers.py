@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._types import Scalar
-from ._base import Operator, is_ours
-from ._structure import Derivative
+from ._base import Operator, ignores_shifts, is_ours
+from ._structure import Derivative, Equality, simplex_equality
 
 
 def as_operator(prox: Any) -> Operator:
@@ -45,3 +45,10 @@ class UsersProx(Operator):
     def __call__(self, point: Tensor, step: Scalar = 1.0) -> Tensor:
         result: Tensor = self._function(point, step)
         return result
+
+    def _equality(self, like: Tensor) -> Equality | None:
+        """Recognise a simplex by what it does. It may carry a penalty that we cannot see."""
+        for dims in dict.fromkeys([(like.dim() - 1,), (0,), tuple(range(like.dim()))]):
+            if ignores_shifts(self._function, like, dims):
+                return simplex_equality(like, dims, has_penalty=True)
+        return None

@@ -12,9 +12,9 @@ from ..._closure_field import ClosureField
 from ..._tensors import in_double_on_cpu, unflatten
 from ..._types import Group
 from ...prox import EntropicSimplex
-from ...prox._base import VANISHING_STEP, coupled_dims, is_ours
+from ...prox._base import VANISHING_STEP, Operator
+from ...prox._structure import Equality
 from ...prox._wrappers import as_operator
-from .equalities import Equality, equality_of
 from .prox_jacobian import prox_jacobian
 
 
@@ -55,7 +55,8 @@ class Problem(ClosureField):
         self._proxes, offset = [], 0
         for group, param in self.owners:
             if group["prox"] is not None and param.numel():
-                self._proxes.append((group["prox"], coupled_dims(group["prox"]), offset, param))
+                prox = as_operator(group["prox"])
+                self._proxes.append((prox, prox._coupled_dims(), offset, param))
             offset += param.numel()
         # The cost of dense algebra so far, in calls of a cheap objective.
         self.work = 0.0
@@ -81,7 +82,8 @@ class Problem(ClosureField):
         found, dtype = [], self.read().dtype
         for prox, _, offset, param in self._proxes:
             like = torch.empty(param.shape, dtype=param.dtype, device=param.device)
-            if equality := equality_of(prox, like.to(dtype) if is_ours(prox) else like):
+            like = like.to(dtype) if prox._is_built_in else like
+            if param.dim() and (equality := prox._equality(like)):
                 found.append((slice(offset, offset + param.numel()), equality))
         return found
 
@@ -100,7 +102,7 @@ class Problem(ClosureField):
             total += float(share)
         return max(total, 0.0)
 
-    def _parts(self, *vectors: Tensor) -> Iterator[tuple[Any, Any, Tensor, list[Tensor]]]:
+    def _parts(self, *vectors: Tensor) -> Iterator[tuple[Operator, Any, Tensor, list[Tensor]]]:
         """Yield each prox with its coupled dimensions, its parameter, and its parts of the vectors.
 
         The vectors may be cut off after any player.
@@ -132,7 +134,7 @@ class Problem(ClosureField):
         for prox, dims, param, parts in self._parts(z, result, steps, places, blocks):
             part, projected, step, own, block = parts
             is_coupled, own = is_coupled or dims != (), own.flatten()
-            if (derivative := as_operator(prox)._derivative(part, projected, step)) is None:
+            if (derivative := prox._derivative(part, projected, step)) is None:
                 arguments = _arguments(prox, dims, param, part, step)
                 matrix = prox_jacobian(prox, *arguments, dims, self._count_a_prox).to(z)
                 diagonal[own] = matrix.diagonal()
@@ -205,10 +207,11 @@ class Problem(ClosureField):
 
 
 def _arguments(
-    prox: Any, dims: Any, param: Tensor, point: Tensor, steps: Tensor
+    prox: Operator, dims: Any, param: Tensor, point: Tensor, steps: Tensor
 ) -> tuple[Tensor, Any]:
     """Return a prox's point and step. A user's own gets its parameter's dtype and a number."""
-    own = point if is_ours(prox) and point.itemsize > param.itemsize >= 4 else point.to(param.dtype)
+    keeps_digits = prox._is_built_in and point.itemsize > param.itemsize >= 4
+    own = point if keeps_digits else point.to(param.dtype)
     return own, float(steps.flatten()[0]) if dims is None else steps
 
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..._checks import apply_prox
-from ...prox._base import is_ours
+from ...prox._base import Operator
 
 
 def prox_jacobian(
-    prox: Any,
+    prox: Operator,
     point: Tensor,
     step: Any,
     dims: tuple[int, ...] | None,
@@ -41,14 +41,14 @@ def prox_jacobian(
 
 
 def jacobian_products(
-    prox: Any, point: Tensor, step: Any, seeds: Tensor, check_deadline: Callable[[], None]
+    prox: Operator, point: Tensor, step: Any, seeds: Tensor, check_deadline: Callable[[], None]
 ) -> Tensor:
     """Multiply the Jacobian by each seed, by autograd if that is right and else by differences.
 
     The Jacobian of a prox is symmetric, so backward and forward products are equal.
     """
     products = products_by_autograd(prox, point, step, seeds)
-    if products is not None and is_ours(prox):
+    if products is not None and prox._is_built_in:
         return products
     share, largest = math.sqrt(torch.finfo(point.dtype).eps), float(point.abs().max()) or 1.0
     size = share * largest

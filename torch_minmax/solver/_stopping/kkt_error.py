@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import vector_norm
-from .._model.equalities import Equality
+from ...prox._structure import Equality
 from .._model.problem import Probes, Problem
 
 # The calls that `measured_scales` needs.
