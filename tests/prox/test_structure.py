@@ -96,3 +96,24 @@ def test_every_result_keeps_the_declared_equation_and_bounds(operator):
 @pytest.mark.parametrize("operator", [prox.L1Ball(1), prox.Halfspace(NORMAL, 0), lambda z, _: z])
 def test_a_set_with_an_interior_has_no_equation(operator):
     assert as_operator(operator)._equality(randn(5)) is None
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        prox.L1(0.1),
+        SIMPLEX,
+        prox.Simplex(0),
+        prox.L2Ball(1),
+        prox.L2Ball(1, 1),
+        prox.SquaredL2(1.0, prox.GroupL1(0.1, -2)),
+        prox.BoxHyperplane(-1, 1, NORMAL, 0.3),
+        prox.BoxHyperplane(-1, 1, randn(4, 5), 0.3),
+    ],
+    ids=repr,
+)
+def test_a_prox_refuses_a_batch_exactly_if_one_row_changes_another(operator):
+    point = randn(4, 5)
+    moved = torch.cat([point[:1] + 3 * randn(1, 5, seed=1), point[1:]])
+    are_apart = torch.allclose(operator(point)[1:], operator(moved)[1:])
+    assert (operator._fault_on_batch(2) is None) == are_apart

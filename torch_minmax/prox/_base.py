@@ -70,6 +70,31 @@ class Operator:
         """
         return None
 
+    def _fault_on_batch(self, rank: int) -> str | None:
+        """Say why this operator cannot serve `solve_batch`, or return None if it can.
+
+        The points have `rank` dimensions, of which the first is the batch. The text begins with the
+        operator's name, and ends with the remedy.
+        """
+        name = type(self).__name__
+        if any(isinstance(each, Constant) and each.required_grad for each in vars(self).values()):
+            return (
+                f"{name} was built from a tensor that requires grad, which would get no gradient; "
+                "detach it, or put that constraint into the objective with a multiplier"
+            )
+        if not self._couples_first_dim(rank):
+            return None
+        remedy = "give it a dim other than the first" if hasattr(self, "dim") else "choose another"
+        return f"{name} couples the problems of the batch; {remedy}, or use solve"
+
+    def _couples_first_dim(self, rank: int) -> bool:
+        dims = self._coupled_dims()
+        return dims is None or any(dim % rank == 0 for dim in dims)
+
+    def _calls_users_code(self) -> bool:
+        """Return True if this is a user's callable, or applies one."""
+        return not self._is_built_in
+
     def _at(self, whole: Tensor, rows: Tensor) -> Prox:
         """Return this operator restricted to some rows of a vector. It must couple no entries."""
         return self

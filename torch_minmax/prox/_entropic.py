@@ -35,6 +35,9 @@ class EntropicSimplex(Operator):
         check_dim(self, self.dim, point)
         return point / point.sum(self.dim, keepdim=True)
 
+    def _fault_on_batch(self, rank: int) -> str | None:
+        return "EntropicSimplex is no Euclidean prox; use prox.Simplex() or prox.Entropy(weight)"
+
     def _fault(self, point: Tensor, is_start: bool) -> str | None:
         """Describe what is wrong with these weights, or return None if a step can use them.
 

@@ -145,3 +145,9 @@ class SquaredL2(_Penalty):
     def _equality(self, like: Tensor) -> Equality | None:
         inner = as_operator(self.within)._equality(like)
         return None if inner is None else inner._replace(has_penalty=True)
+
+    def _fault_on_batch(self, rank: int) -> str | None:
+        return as_operator(self.within)._fault_on_batch(rank)
+
+    def _calls_users_code(self) -> bool:
+        return as_operator(self.within)._calls_users_code()

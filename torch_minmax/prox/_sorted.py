@@ -139,6 +139,11 @@ class BoxHyperplane(Operator):
     def _coupled_dims(self) -> tuple[int, ...] | None:
         return None if self.dim is None else (self.dim,)
 
+    def _couples_first_dim(self, rank: int) -> bool:
+        if self.dim is None:
+            return self._normal.value.dim() >= rank
+        return super()._couples_first_dim(rank)
+
     def _rows(self, tensor: Tensor) -> Tensor:
         if self.dim is None:
             return tensor.reshape(-1, self._normal.value.numel())

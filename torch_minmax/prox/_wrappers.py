@@ -52,3 +52,6 @@ class UsersProx(Operator):
             if ignores_shifts(self._function, like, dims):
                 return simplex_equality(like, dims, has_penalty=True)
         return None
+
+    def _fault_on_batch(self, rank: int) -> str | None:
+        return None  # `solve_batch` finds out by trying it on the batch itself.

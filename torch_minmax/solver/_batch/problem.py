@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ... import _checks as checks
 from ..._ambient import CopyInferenceTensors, Neutral
-from ...prox import BoxHyperplane, EntropicSimplex, SquaredL2
-from ...prox._base import Constant, coupled_dims, is_ours
+from ...prox._base import Operator
 from ...prox._wrappers import as_operator
 from .._model.problem import Probes
 from .._model.prox_jacobian import products_by_autograd
@@ -22,7 +21,8 @@ MOST_VECTORISED_ENTRIES = 1 << 15
 
 class Player(NamedTuple):
     name: str
-    prox: Any
+    prox: Operator
+    is_free: bool  # The user gave no prox.
     shape: torch.Size
     columns: slice
 
@@ -47,9 +47,12 @@ class BatchProblem:
         self.start = self._joined(starts).detach()
         split = starts[0].shape[1:].numel()
         columns = slice(0, split), slice(split, self.start.shape[1])
-        self.players = list(
-            map(Player, ("prox_x", "prox_y"), proxes, (s.shape for s in starts), columns)
-        )
+        self.players = [
+            Player(name, as_operator(prox), prox is None, start.shape, own)
+            for name, prox, start, own in zip(
+                ("prox_x", "prox_y"), proxes, starts, columns, strict=True
+            )
+        ]
 
     def _joined(self, parts: list[Tensor] | tuple[Tensor, ...]) -> Tensor:
         rows = [part.reshape(len(part), part.shape[1:].numel()) for part in parts]
@@ -133,7 +136,7 @@ class BatchProblem:
     def prox(self, z: Tensor, steps: Tensor) -> Tensor:
         """Apply both proxes. `steps` is constant wherever `shared` makes it so."""
         parts = [
-            player.part(z) if player.prox is None else self._prox_of(player, z, steps)
+            player.part(z) if player.is_free else self._prox_of(player, z, steps)
             for player in self.players
         ]
         return self._joined(parts)
@@ -144,9 +147,9 @@ class BatchProblem:
 
     def _arguments(self, player: Player, z: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
         """Return a prox's point and steps. A user's own gets its dtype, and a step per problem."""
-        if is_ours(player.prox) and coupled_dims(player.prox) is not None:
+        if player.prox._is_built_in and player.prox._coupled_dims() is not None:
             return player.part(z), player.part(steps)
-        dtype = self.wide if is_ours(player.prox) else self._dtypes[player is self.players[1]]
+        dtype = self.wide if player.prox._is_built_in else self._dtypes[player is self.players[1]]
         step = steps[:, player.columns.start].view(-1, *[1] * (len(player.shape) - 1))
         return player.part(z).to(dtype), step.to(dtype)
 
@@ -154,7 +157,7 @@ class BatchProblem:
         """Replace the entries of each player whose prox couples any by their largest."""
         values = values.clone()
         for player in self.players:
-            if coupled_dims(player.prox) != ():
+            if player.prox._coupled_dims() != ():
                 values[:, player.columns] = values[:, player.columns].amax(1, keepdim=True)
         return values
 
@@ -165,9 +168,7 @@ class BatchProblem:
         diagonal, rest = torch.ones_like(z), None
         for player in self.players:
             own, prox = player.columns, player.prox
-            closed = as_operator(prox)._derivative(
-                player.part(z), player.part(result), player.part(steps)
-            )
+            closed = prox._derivative(player.part(z), player.part(result), player.part(steps))
             if closed is None:
                 matrix = self._jacobian_by_autograd(player, z, steps)
                 diagonal[:, own] = matrix.diagonal(dim1=1, dim2=2)
@@ -181,7 +182,7 @@ class BatchProblem:
                 if len(player.shape) > 2:  # The player may be a stack of slices.
                     slices = torch.arange(left.shape[1], device=z.device).view(1, *player.shape[1:])
                     slices = (
-                        slices.amin(coupled_dims(prox) or (), keepdim=True)
+                        slices.amin(prox._coupled_dims() or (), keepdim=True)
                         .expand_as(slices)
                         .flatten()
                     )
@@ -203,8 +204,9 @@ class BatchProblem:
 
     def refuse_unusable_proxes(self) -> None:
         for player in self.players:
-            _refuse_by_kind(player, player.prox)
-            if player.prox is not None and not (is_ours(player.prox) and _is_all_ours(player.prox)):
+            if fault := player.prox._fault_on_batch(len(player.shape)):
+                raise ValueError(f"{player.name}={fault}")
+            if player.prox._calls_users_code():
                 self._refuse_by_trial(player)
 
     def _refuse_by_trial(self, player: Player) -> None:
@@ -221,7 +223,8 @@ class BatchProblem:
                 self._prox_of(player, moved, steps)[others], base[others], equal_nan=True
             ):
                 raise ValueError(
-                    _COUPLES.format(player.name, "treat each row of its argument apart")
+                    f"{player.name} couples the problems of the batch; treat each row of its "
+                    "argument apart, or use solve"
                 )
         found = (self._prox_of(player, z + size * move, steps).detach() - base).reshape(
             len(z), -1
@@ -231,38 +234,7 @@ class BatchProblem:
             raise ValueError(_NOT_DIFFERENTIABLE.format(player.name))
 
 
-_COUPLES = "{} couples the problems of the batch; {}, or use solve"
 _NOT_DIFFERENTIABLE = "{} must be written in differentiable torch operations; otherwise use solve"
-
-
-def _is_all_ours(prox: Any) -> bool:
-    return prox is None or (is_ours(prox) and _is_all_ours(getattr(prox, "within", None)))
-
-
-def _refuse_by_kind(player: Player, prox: Any) -> None:
-    if prox is None or not is_ours(prox):
-        return
-    label, dims, rank = (
-        f"{player.name}={type(prox).__name__}",
-        coupled_dims(prox),
-        len(player.shape),
-    )
-    if isinstance(prox, EntropicSimplex):
-        raise ValueError(
-            f"{label} is no Euclidean prox; use prox.Simplex() or prox.Entropy(weight)"
-        )
-    if any(isinstance(value, Constant) and value.required_grad for value in vars(prox).values()):
-        raise ValueError(
-            f"{label} was built from a tensor that requires grad, which would get no gradient; "
-            "detach it, or put that constraint into the objective with a multiplier"
-        )
-    if isinstance(prox, SquaredL2):
-        return _refuse_by_kind(player, prox.within)
-    if isinstance(prox, BoxHyperplane) and dims is None and prox._normal.value.dim() < rank:
-        return
-    if dims is None or any(dim % rank == 0 for dim in dims):
-        remedy = "give it a dim other than the first" if hasattr(prox, "dim") else "choose another"
-        raise ValueError(_COUPLES.format(label, remedy))
 
 
 def _products(field: Tensor, z: Tensor, seeds: Tensor, vectorised: bool) -> Tensor:
