@@ -7,7 +7,7 @@ from torch import nn
 import torch_minmax as tm
 from cases import assert_identical, assert_near
 from small_saddles import ONES, A, B, bilinear
-from torch_minmax.solver import _driver
+from torch_minmax.solver import _supervisor
 
 
 def gradient_norm(result):
@@ -21,7 +21,7 @@ START = torch.cat([ONES @ A, A @ ONES - B]).norm()
 def test_time_limit_ends_the_solve(limit, monkeypatch):
     """On a clock that counts the calls."""
     calls = []
-    monkeypatch.setattr(_driver.time, "monotonic", lambda: len(calls))
+    monkeypatch.setattr(_supervisor.time, "monotonic", lambda: len(calls))
     result = tm.solve(lambda x, y: calls.append(1) or bilinear(x, y), ONES, ONES, time_limit=limit)
     assert (result.reason, result.converged) == ("time_limit", False)
     assert result.evaluations == len(calls) == max(limit, 1)

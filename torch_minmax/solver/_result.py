@@ -1,9 +1,21 @@
 """What `solve` and `solve_vi` return."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
-REASONS = {
+Reason = Literal[
+    "converged",
+    "max_evaluations",
+    "time_limit",
+    "stopped",
+    "running",
+    "diverged",
+    "stalled",
+    "non_finite",
+    "noisy",
+    "precision",
+]
+REASONS: dict[Reason, str] = {
     "converged": "the residual is at most tol",
     "max_evaluations": "max_evaluations ran out; raise it or tol, or go on from the result",
     "time_limit": "time_limit ran out; raise it or tol, or go on from the result",
@@ -26,13 +38,6 @@ REASONS = {
 }
 # A result's entries after the players.
 Outcome = tuple[float, int, bool, str, str, float | None]
-
-
-class Stop(Exception):
-    """Ends a solve from anywhere inside it, with one of the keys of REASONS."""
-
-    def __init__(self, reason: str) -> None:
-        self.reason = reason
 
 
 @dataclass(frozen=True)

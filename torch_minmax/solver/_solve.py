@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from .. import _checks as checks
 from .._interop.modules import deep_copy
 from .._types import Group, Prox
-from ._driver import Driver, Options
 from ._result import SolveResult, VIResult
+from ._supervisor import Options, Supervisor
 
 
 def solve(
@@ -86,7 +86,9 @@ def solve(
         {"params": ys, "prox": prox_y, "maximize": True},
     ]
     options = Options(tol, max_evaluations, history, progress, writer, time_limit, callback)
-    return Driver(groups, closure, lambda o: SolveResult(_kept(x), _kept(y), *o), options).result()
+    return Supervisor(
+        groups, closure, lambda o: SolveResult(_kept(x), _kept(y), *o), options
+    ).result()
 
 
 def solve_vi(
@@ -164,7 +166,7 @@ def solve_vi(
         for tensor, operator in zip(zs, proxes, strict=True)
     ]
     options = Options(tol, max_evaluations, history, progress, writer, time_limit, callback)
-    return Driver(groups, closure, lambda o: VIResult(_kept(z), *o), options).result()
+    return Supervisor(groups, closure, lambda o: VIResult(_kept(z), *o), options).result()
 
 
 def _is_array(value: Any) -> bool:

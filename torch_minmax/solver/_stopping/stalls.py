@@ -1,13 +1,17 @@
 """Stall detection: finds out why a solve makes no progress, and names a reason only on evidence."""
 
+from typing import Literal
+
 from ..._tensors import vector_norm
 from .._model.metric import DiagonalPreconditioner
 from .._model.problem import Point, Problem
+from .._result import Reason
 from .kkt_error import default_tol, estimated_scales
-from .termination import Termination
 
-# The diagnosis when the method has gone astray, and nothing shows a fault of the problem.
-RESTART_FROM_BEST = "restart"
+# A reason to stop, or "restart" if the method has gone astray and nothing shows a fault of the
+# problem. The method then starts anew from the best point.
+Diagnosis = Reason | Literal["restart"]
+
 # The residual must fall to this share to count as progress.
 STALL_RATIO = 0.98
 # The calls without progress before the first diagnosis. The wait doubles after each one.
@@ -26,54 +30,48 @@ EXCLUDED = 1e11
 class StallDetector:
     """Examines each long stretch without progress. Games have harmless stretches too."""
 
-    def __init__(self, problem: Problem, termination: Termination) -> None:
-        self._problem, self._termination = problem, termination
-        self._start = self._before = termination.best
-        self._mark, self._marked_at, self._wait = 1.0, 0, STALL_CALLS
+    def __init__(self, problem: Problem, start: Point) -> None:
+        self._problem = problem
+        self._start = self._before = start  # `_before` is the point of the last diagnosis.
+        # The residual ratio at the last progress, and the count of calls then and since.
+        self._mark, self._marked_at, self._idle = 1.0, 0, 0
+        self._wait = STALL_CALLS
 
-    def diagnose(self, point: Point, metric: DiagonalPreconditioner) -> str | None:
-        """Return a reason to stop, RESTART_FROM_BEST, or None if the run should go on."""
-        problem, termination = self._problem, self._termination
-        if vector_norm(point.z) * problem.eps**2 > 1 + vector_norm(self._start.z):
-            return (
-                "diverged"
-                if self.find_infeasibility_certificate(point, metric)
-                else RESTART_FROM_BEST
-            )
-        idle = problem.evaluations - self._marked_at
-        if termination.residual_ratio < STALL_RATIO * self._mark:
-            self._mark, self._marked_at, self._wait = (
-                termination.residual_ratio,
-                problem.evaluations,
-                STALL_CALLS,
-            )
-        elif idle >= self._wait:
-            before, self._before, self._wait = self._before, point, 2 * idle
-            return self._diagnose_stall(point, before, metric, idle)
-        return None
+    def has_run_away(self, point: Point) -> bool:
+        """Return True if the point is so far out that rounding has lost all trace of the start."""
+        return vector_norm(point.z) * self._problem.eps**2 > 1 + vector_norm(self._start.z)
 
-    def _diagnose_stall(
-        self, point: Point, before: Point, metric: DiagonalPreconditioner, idle: int
-    ) -> str | None:
-        problem, termination, eps = self._problem, self._termination, self._problem.eps
-        termination.measure(near=True)
-        cause, size = self.classify_stall(point, metric), point.z.abs() + eps * self._start.z.abs()
+    def record_and_test(self, residual_ratio: float) -> bool:
+        """Record the best residual over the first one, and return True if a diagnosis is due."""
+        calls = self._problem.evaluations
+        if residual_ratio < STALL_RATIO * self._mark:
+            self._mark, self._marked_at, self._wait = residual_ratio, calls, STALL_CALLS
+        self._idle = calls - self._marked_at
+        if self._idle < self._wait:
+            return False
+        self._wait = 2 * self._idle
+        return True
+
+    def diagnose(self, point: Point, metric: DiagonalPreconditioner, error: float) -> Reason | None:
+        """Return the cause of a stall, if it has one. `error` is the best point's KKT error."""
+        problem, eps = self._problem, self._problem.eps
+        before, self._before = self._before, point
+        cause, size = self.probe_ahead(point, metric), point.z.abs() + eps * self._start.z.abs()
         frozen = ((point.z - before.z).abs() <= FROZEN_EPS * eps * size).all()
-        if termination.residual <= (default_tol(eps) if frozen else FROZEN_EPS * eps):
+        if error <= (default_tol(eps) if frozen else FROZEN_EPS * eps):
             return "precision"
         if cause and (frozen or cause != "precision"):
             return cause
-        circles = idle >= max(LONG_CIRCLING, MOST_OF_THE_RUN * problem.evaluations)
+        circles = self._idle >= max(LONG_CIRCLING, MOST_OF_THE_RUN * problem.evaluations)
         return "stalled" if circles and metric.violates_monotonicity(point, before) else None
 
-    def classify_stall(self, point: Point, metric: DiagonalPreconditioner) -> str | None:
+    def probe_ahead(self, point: Point, metric: DiagonalPreconditioner) -> Reason | None:
         """Probe just ahead of a point for the domain's edge, a discontinuity, or rounding error.
 
         At a discontinuity F changes by its own size and by far more than rounding would, yet by no
         more over a much longer move.
         """
         problem = self._problem
-        self._termination.check_optimality()
         usual = point.z.abs().maximum(self._start.z.abs())
         ahead = -metric.residual(problem, *point).sign() * usual
         moves = FROZEN_EPS * problem.eps * ahead, problem.eps**0.5 * ahead

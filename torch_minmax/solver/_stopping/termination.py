@@ -6,7 +6,7 @@ import torch
 
 from .._model.metric import DiagonalPreconditioner
 from .._model.problem import Point, Problem
-from .._result import Stop
+from .._result import Reason
 from . import kkt_error
 from .kkt_error import ErrorScales
 
@@ -28,11 +28,15 @@ VANISHING = (1e-13, 1e-10, 1e-7, 1e-4)
 
 
 class Termination:
-    """Raises `Stop` as soon as a point is shown to be a solution.
+    """Keeps the best point, and is the only place that declares a point to be a solution.
 
     Points are ranked by the norm of their preconditioned residual, which costs no call but has no
     absolute meaning. `residual_ratio` is that norm at the best point over the one at the start, and
     `residual` is the best point's relative KKT error.
+
+    That error is *estimated* with a call or two, and *measured* with about ten and all safeguards.
+    The `verdict` methods may call the objective. Each returns "converged" once a measured error is
+    within tol, "noisy" once a measurement has found F to be random, and otherwise None.
     """
 
     def __init__(self, problem: Problem, tol: float, start: Point) -> None:
@@ -41,100 +45,132 @@ class Termination:
 
     def restart(self, start: Point) -> None:
         """Forget all points but this one."""
-        problem = self._problem
-        self.best, self.residual_ratio, self.residual, self._is_measured = start, 1.0, 1.0, False
+        self.best, self.residual_ratio, self.residual = start, 1.0, 1.0
+        self._is_measured = self._is_noisy = False
         # The preconditioner in which the best point was ranked, and its residual's norm there.
         self._scale, self._best_norm = torch.ones_like(start.z), math.inf
+        # The latest scales of the KKT error, and each coordinate's largest size at a best point.
         self._scales, self._peak = ErrorScales(torch.zeros_like(start.z)), start.z.abs()
-        self._due = max(FIRST_CHECK_RATIO, problem.eps**0.5), CHECK_CALLS
+        self._candidate: Point | None = None  # an offered point that `verdict` will test
+        # The next estimate is due below this residual ratio, or after this many calls.
+        self._due_ratio = max(FIRST_CHECK_RATIO, self._problem.eps**0.5)
+        self._due_calls = CHECK_CALLS
 
-    def begin(self) -> None:
-        """Test the start, since a warm start may be a solution already."""
-        if self._scales.kkt_error(self._problem, *self.best) == 0:
-            self.residual, self._is_measured = 0.0, True
-            raise Stop("converged")
-        if self.best.z.any():
-            self._estimate_error(calls=1, vanishing=VANISHING[:-1])
-
-    def update_best(
+    def offer(
         self, point: Point, metric: DiagonalPreconditioner, scales: ErrorScales | None = None
     ) -> None:
-        """Keep the point if it is the best so far, and test it if that is due.
+        """Keep the point if it is the best so far. This never calls the objective.
 
-        If the caller has the point's `scales`, the test costs no call and is always made.
+        If the caller has the point's `scales`, estimating its error is free and is always done.
+        Those scales, with their `floor`, are in force until the next estimate replaces them.
         """
         problem = self._problem
         if self._scale is not metric.scale:
             self._scale, self._best_norm = metric.scale, metric.residual_norm(problem, *self.best)
-        better = (
-            point is not self.best
-            and (size := metric.residual_norm(problem, *point)) < self._best_norm
-        )
-        if better:
+        size = math.inf if point is self.best else metric.residual_norm(problem, *point)
+        if size < self._best_norm:
             self.residual_ratio *= size / self._best_norm
             self.best, self._best_norm, self._is_measured = point, size, False
             self._peak = self._peak.maximum(point.z.abs())
-        if scales:
-            self._scales, self._due = scales, (CHECK_RATIO * self.residual_ratio, self._due[1])
-        # Between two measurements the error is expected to fall by about CHECK_RATIO.
-        if scales or (better and self.residual * CHECK_RATIO < NEAR * self._tol):
-            self._test(point)
-        if self.residual_ratio < self._due[0] or problem.evaluations > self._due[1]:
-            self.measure(near=self.residual_ratio < SMALL_RATIO)
+            # Between two estimates the error is expected to fall by about CHECK_RATIO.
+            if self.residual * CHECK_RATIO < NEAR * self._tol:
+                self._candidate = point
+        if scales is not None:
+            self._scales, self._candidate = scales, point
+            self._due_ratio = CHECK_RATIO * self.residual_ratio
 
-    def measure(self, near: bool) -> None:
+    def verdict(self) -> Reason | None:
+        """Make the tests that are due after an `offer`."""
+        candidate, self._candidate = self._candidate, None
+        if candidate is not None:
+            self._test(candidate)
+        if reason := self._finding():
+            return reason
+        if self.residual_ratio < self._due_ratio or self._problem.evaluations > self._due_calls:
+            return self.verdict_now(near=self.residual_ratio < SMALL_RATIO)
+        return None
+
+    def verdict_on_start(self) -> Reason | None:
+        """Test the start, since a warm start may be a solution already."""
+        if self._scales.kkt_error(self._problem, *self.best) == 0:
+            self.residual, self._is_measured = 0.0, True
+        elif self.best.z.any():
+            self._estimate(calls=1, vanishing=VANISHING[:-1])
+        return self._finding()
+
+    def verdict_now(self, near: bool) -> Reason | None:
         """Estimate the best point's KKT error. With `near`, also try small entries at zero."""
-        calls = self._problem.evaluations
-        self._due = (
-            min(self._due[0], CHECK_RATIO * self.residual_ratio),
-            int((1 + CHECK_SHARE) * calls) + CHECK_CALLS,
-        )
-        self._estimate_error(calls=2, vanishing=VANISHING * near)
+        self._due_ratio = min(self._due_ratio, CHECK_RATIO * self.residual_ratio)
+        self._due_calls = int((1 + CHECK_SHARE) * self._problem.evaluations) + CHECK_CALLS
+        self._estimate(calls=2, vanishing=VANISHING if near else ())
+        return self._finding()
 
-    def check_optimality(self, point: Point | None = None) -> None:
-        """Measure the KKT error in full: of the best point, or of one that may replace it."""
-        point = point or self.best
-        if point is self.best and self._is_measured:
-            return
-        scales = kkt_error.measured_scales(self._problem, *point, self._scales.floor, self._tol)
-        residual = scales.kkt_error(self._problem, *point)
-        if point is self.best or residual <= self._tol:
-            self.best, self.residual, self._is_measured, self._scales = (
-                point,
-                residual,
-                True,
-                scales,
-            )
-        if scales.noisy or residual <= self._tol:
-            raise Stop("converged" if self.residual <= self._tol else "noisy")
+    def verdict_in_full(self) -> Reason | None:
+        """Measure the best point's KKT error, unless that has been done."""
+        self._measure(self.best)
+        return self._finding()
 
-    def so_far(self) -> float:
-        """Return the best point's KKT error. An estimate is never reported as being within tol."""
+    def reported_error(self) -> float:
+        """Return the best point's KKT error. An estimate is never reported as being within tol.
+
+        Such an estimate gives way to the error without any terms, which is an upper bound.
+        """
         if self._is_measured or self.residual > self._tol:
             return self.residual
         return ErrorScales(torch.zeros_like(self.best.z)).kkt_error(self._problem, *self.best)
 
-    def _estimate_error(self, calls: int, vanishing: tuple[float, ...]) -> None:
+    def conclude(self, reason: Reason) -> tuple[float, Reason]:
+        """Return a result's residual and reason. A solution is one, whatever ended the run."""
+        error = self.reported_error()
+        return error, "converged" if error <= self._tol else reason
+
+    def _finding(self) -> Reason | None:
+        if self._is_measured and self.residual <= self._tol:
+            return "converged"
+        return "noisy" if self._is_noisy else None
+
+    def _estimate(self, calls: int, vanishing: tuple[float, ...]) -> None:
+        self._scales = kkt_error.estimated_scales(self._problem, *self.best, calls)
+        if self._test(self.best, NEAR) > LARGE_ERROR and not self._finding():
+            self._try_zeros(vanishing)
+
+    def _try_zeros(self, shares: tuple[float, ...]) -> None:
+        """Set small coordinates to zero, and keep the first such point whose error is small.
+
+        A coordinate that tends to zero is never right relative to itself.
+        """
         problem, z, scale = self._problem, self.best.z, self._scale
-        self._scales = kkt_error.estimated_scales(problem, *self.best, calls)
-        if self._test(self.best, NEAR) <= LARGE_ERROR:
-            return
-        # A coordinate that tends to zero is never right relative to itself.
         peaks, tried = (self._peak / scale).split(problem.sizes), z
         largest = torch.cat([part.max().expand_as(part) for part in peaks if len(part)]) * scale
-        for share in vanishing:
+        for share in shares:
             guess = z.masked_fill(z.abs() <= share * largest, 0)
             point = None if torch.equal(guess, tried) else problem.point_at(problem.feasible(guess))
-            if point is not None and (error := self._test(point, NEAR)) <= LARGE_ERROR:
+            tried = guess
+            if point is None:
+                continue
+            error = self._test(point, NEAR)
+            if self._finding():
+                return
+            if error <= LARGE_ERROR:
                 self.best, self.residual, self._is_measured = point, error, False
                 return
-            tried = guess
 
     def _test(self, point: Point, margin: float = 1.0) -> float:
-        """Estimate a point's KKT error, and measure it if the estimate is under margin·tol."""
+        """Return a point's estimated KKT error. Measure it too if that is under margin·tol."""
         error = self._scales.kkt_error(self._problem, *point)
         if point is self.best and not self._is_measured:
             self.residual = error
         if error <= margin * self._tol:
-            self.check_optimality(point)
+            self._measure(point)
         return error
+
+    def _measure(self, point: Point) -> None:
+        """Measure the KKT error of the best point, or of one that replaces it if it is within tol."""
+        if point is self.best and self._is_measured:
+            return
+        scales = kkt_error.measured_scales(self._problem, *point, self._scales.floor, self._tol)
+        error = scales.kkt_error(self._problem, *point)
+        if point is self.best or error <= self._tol:
+            self.best, self.residual = point, error
+            self._is_measured, self._scales = True, scales
+        self._is_noisy = scales.noisy
