@@ -80,12 +80,9 @@ class Driver:
         return self._choose_next(diagnosis)
 
     def _choose_next(self, diagnosis: Diagnosis | None) -> Reason | None:
-        """Run a Newton phase if one is due, and act on the diagnosis unless the phase refutes it."""
-        problem, termination, ratio = (
-            self._problem,
-            self._termination,
-            self._termination.residual_ratio,
-        )
+        """Run a Newton phase if one is due. Then act on the diagnosis, unless that helped."""
+        problem, termination = self._problem, self._termination
+        ratio = termination.residual_ratio
         if self._schedule.record_and_test(problem.evaluations, ratio, stuck=diagnosis is not None):
             if reason := self._newton_phase():
                 return reason

@@ -13,7 +13,7 @@ from .. import _checks as checks
 from .._ambient import Neutral
 from .._types import Group
 from ._driver import Driver
-from ._model.problem import Problem, check_player
+from ._model.problem import Problem, check_player, default_tol
 from ._result import REASONS, Outcome, Reason
 from ._stopping import kkt_error
 from ._stopping.termination import Termination
@@ -76,7 +76,7 @@ class Supervisor(Generic[_Result]):
             check_player(group, "the solver")
         self._closure, self._result_of, self._options = closure, result_of, options
         self._problem = problem = Problem(groups, self._call, self._while_working)
-        self._tol = kkt_error.default_tol(problem.eps) if options.tol is None else options.tol
+        self._tol = default_tol(problem.eps) if options.tol is None else options.tol
         # The last calls are kept for measuring the result.
         budget = options.max_evaluations
         self._limit = budget - kkt_error.CALLS * (budget > 2 * kkt_error.CALLS)

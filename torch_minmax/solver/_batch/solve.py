@@ -11,7 +11,7 @@ from ... import _checks as checks
 from ..._ambient import Neutral
 from ..._interop.torch_calls import eager
 from ..._types import Prox
-from .._stopping.kkt_error import default_tol
+from .._model.problem import default_tol
 from .gradients import with_gradients
 from .newton import iterate
 from .problem import BatchProblem

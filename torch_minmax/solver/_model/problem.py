@@ -18,6 +18,11 @@ from ...prox._wrappers import as_operator
 from .prox_jacobian import prox_jacobian
 
 
+def default_tol(eps: float) -> float:
+    """Return 1e-8 for float64, 1e-5 for float32, and for narrower types the same power of eps."""
+    return 1e-8 if eps < 1e-15 else float(f"{eps**0.72:.0e}")
+
+
 def check_player(group: Group, who: str) -> None:
     if isinstance(group["prox"], EntropicSimplex):
         raise ValueError(f"{who} needs a Euclidean prox; use prox.Simplex()")

@@ -4,9 +4,9 @@ from typing import Literal
 
 from ..._tensors import vector_norm
 from .._model.metric import DiagonalPreconditioner
-from .._model.problem import Point, Problem
+from .._model.problem import Point, Problem, default_tol
 from .._result import Reason
-from .kkt_error import default_tol, estimated_scales
+from .kkt_error import estimated_scales
 
 # A reason to stop, or "restart" if the method has gone astray and nothing shows a fault of the
 # problem. The method then starts anew from the best point.

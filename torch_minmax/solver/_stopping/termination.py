@@ -165,7 +165,7 @@ class Termination:
         return error
 
     def _measure(self, point: Point) -> None:
-        """Measure the KKT error of the best point, or of one that replaces it if it is within tol."""
+        """Measure a point's KKT error. A point within tol replaces the best one."""
         if point is self.best and self._is_measured:
             return
         scales = kkt_error.measured_scales(self._problem, *point, self._scales.floor, self._tol)
