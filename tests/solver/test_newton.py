@@ -13,8 +13,8 @@ from support.convergence import rescaled
 from support.convergence.problems import RAW_FAMILIES
 from torch_minmax import prox
 from torch_minmax.prox._wrappers import as_operator
-from torch_minmax.solver._model.prox_jacobian import prox_jacobian
-from torch_minmax.solver._newton import phase, schedule
+from torch_minmax.solver._model.prox_jacobian import jacobian_by_probing
+from torch_minmax.solver._newton import dense
 
 POSITIVE = prox.NonNegative()
 
@@ -39,8 +39,8 @@ def test_bounded_least_squares_on_correlated_columns(box, device):
 
 
 def test_only_a_slow_and_small_problem_builds_a_jacobian(monkeypatch):
-    bought, jacobian = [], phase.jacobian
-    monkeypatch.setattr(phase, "jacobian", lambda *a: bought.append(1) or jacobian(*a))
+    bought, jacobian = [], dense.columns
+    monkeypatch.setattr(dense, "columns", lambda *a: bought.append(1) or jacobian(*a))
 
     def solved(condition):
         A, b = correlated(40, condition), randn(40, seed=3)
@@ -48,7 +48,7 @@ def test_only_a_slow_and_small_problem_builds_a_jacobian(monkeypatch):
 
     assert solved(2) and not bought
     assert solved(1e3) and len(bought) == 1
-    monkeypatch.setattr(schedule, "LARGEST", 39)
+    monkeypatch.setattr(dense, "LARGEST", 39)
     assert not solved(1e3) and len(bought) == 1
 
 
@@ -144,7 +144,7 @@ def test_a_solution_is_recognised_where_all_terms_of_a_row_vanish(constant):
 )
 def test_the_jacobian_of_a_prox_predicts_its_change(operator, dims):
     point, move = randn(3, 4), 1e-6 * randn(3, 4, seed=2)
-    slope = prox_jacobian(operator, point, 1.0, dims)
+    slope = jacobian_by_probing(operator, point, 1.0, dims)
     change = (operator(point + move, 1.0) - operator(point, 1.0)).flatten()
     assert_near([(slope if slope.dim() == 2 else slope.diag()) @ move.flatten()], [change], 1e-10)
 
@@ -154,7 +154,7 @@ def test_the_jacobian_of_a_prox_that_works_in_place_outside_autograd():
     def clamp(point, step):
         return point.clamp_(min=0)
 
-    found = prox_jacobian(
+    found = jacobian_by_probing(
         as_operator(clamp), torch.tensor([-1.0, 2.0], dtype=torch.float64), 1.0, None
     )
     torch.testing.assert_close(found, torch.tensor([0.0, 1.0]).double().diag())
@@ -162,5 +162,5 @@ def test_the_jacobian_of_a_prox_that_works_in_place_outside_autograd():
 
 def test_the_jacobian_of_a_users_prox_is_exact_on_entries_of_very_different_sizes():
     point = torch.tensor([1e8, 1e-3, -1e-3], dtype=torch.float64)
-    jacobian = prox_jacobian(as_operator(lambda z, step: z.clamp_min(0)), point, 1.0, None)
+    jacobian = jacobian_by_probing(as_operator(lambda z, step: z.clamp_min(0)), point, 1.0, None)
     assert torch.equal(jacobian, (point > 0).double().diag())

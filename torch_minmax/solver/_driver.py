@@ -3,6 +3,7 @@
 from ._masking import mask_costly_moves
 from ._model.problem import Problem
 from ._newton import phase
+from ._newton.jacobian import Jacobian
 from ._newton.schedule import Schedule
 from ._result import Reason
 from ._search.advance import advance
@@ -31,7 +32,7 @@ class Driver:
         self._problem, self._termination, self._history = problem, termination, history
         self._state = SolverState.begin(termination.best, history)
         self._stalls = StallDetector(problem, termination.best)
-        self._schedule = Schedule(len(termination.best.z), budget)
+        self._schedule = Schedule(problem, budget)
         self._next_masking = FIRST_MASKING
 
     def run(self) -> Reason:
@@ -83,8 +84,9 @@ class Driver:
         """Run a Newton phase if one is due. Then act on the diagnosis, unless that helped."""
         problem, termination = self._problem, self._termination
         ratio = termination.residual_ratio
-        if self._schedule.record_and_test(problem.evaluations, ratio, stuck=diagnosis is not None):
-            if reason := self._newton_phase():
+        kind, is_stuck = self._schedule.kind, diagnosis is not None
+        if kind and self._schedule.record_and_test(problem.evaluations, ratio, is_stuck):
+            if reason := self._newton_phase(kind):
                 return reason
             self._schedule.ended(problem.evaluations)
             if termination.residual_ratio < RESTART_RATIO * ratio:
@@ -94,11 +96,11 @@ class Driver:
             return None
         return diagnosis
 
-    def _newton_phase(self) -> Reason | None:
+    def _newton_phase(self, kind: type[Jacobian]) -> Reason | None:
         problem, termination, first = self._problem, self._termination, self._state.metric
         # A Jacobian from noisy differences gives a preconditioner that can rank any point first.
         limit = MOST_SETBACK * first.residual_norm(problem, *termination.best)
-        for point, metric, scales in phase.steps(problem, termination.best, first):
+        for point, metric, scales in phase.steps(problem, termination.best, first, kind):
             if first.residual_norm(problem, *point) <= limit:
                 termination.offer(point, metric, scales)
                 if reason := termination.verdict():

@@ -30,8 +30,7 @@ def with_gradients(
         if not all_converged:
             drop_nans_of_rows([field, projected], position, ~converged)
         with torch.no_grad():
-            diagonal, rest = model.prox_jacobian(z, scaled)
-            tangent = diagonal.diag_embed() if rest is None else diagonal.diag_embed() - rest
+            tangent = model.prox_jacobian(z, scaled).dense()
         constants = z, model.matrix, tangent, model.scale, converged, problem.eps
         result: Tensor = _Solution.apply(field, projected, *constants)
     return result

@@ -8,6 +8,7 @@ after a failure (Solodov and Svaiter 1999). Every problem has its own scales, μ
 import torch
 from torch import Tensor
 
+from .._model.prox_jacobian import ProxJacobian
 from .problem import BatchProblem
 
 RUIZ_ROUNDS = 4
@@ -72,7 +73,7 @@ class Linearisation:
         terms = _times(self._sizes, (z / self.scale).abs()) + field.abs()
         return ROUNDING_EPS * self._problem.eps * terms
 
-    def prox_jacobian(self, z: Tensor, field: Tensor) -> tuple[Tensor, Tensor | None]:
+    def prox_jacobian(self, z: Tensor, field: Tensor) -> ProxJacobian:
         target = z - self.scale * field
         return self._problem.prox_jacobian(
             target, self._problem.prox(target, self.steps), self.steps
@@ -83,13 +84,14 @@ class Linearisation:
 
         So neither a move that is not played nor an offset of all payoffs can make it look small.
         """
-        diagonal, rest = self.prox_jacobian(z, field)
+        prox_jacobian = self.prox_jacobian(z, field)
+        diagonal = prox_jacobian.diagonal
         sizes = (z / self.scale).abs()
         sizes = sizes + (ROUNDING_EPS * self._problem.eps / tol) * sizes.amax(1, True) + least_size
-        if rest is None:
+        if prox_jacobian.is_diagonal:
             terms = diagonal * _times(self._sizes, diagonal * sizes)
         else:
-            tangent = diagonal.diag_embed() - rest
+            tangent = prox_jacobian.dense()
             terms = _times((tangent @ self.matrix @ tangent).abs(), sizes)
         terms = terms + diagonal * (field.abs() + self.rounding(z, field) / tol)
         tiny = torch.finfo(z.dtype).tiny ** 0.25
@@ -130,14 +132,15 @@ class Linearisation:
             solved = _norm(error) <= (INNER_ERROR * weight * _norm(move)).maximum(exact)
             if count == NEWTON_STEPS:
                 break
-            diagonal, rest = problem.prox_jacobian(z + self.scale * v, point, steps)
+            prox_jacobian = problem.prox_jacobian(z + self.scale * v, point, steps)
+            diagonal = prox_jacobian.diagonal
             is_unsolved = (is_open & ~solved)[:, 0]
             counts = (diagonal > 0).sum(1) * is_unsolved
             unsolved, most_free = torch.stack([is_unsolved.sum(), counts.max()]).tolist()
             if not unsolved:
                 break
             rows = is_unsolved.int().argsort(descending=True)[:unsolved]
-            direction = torch.zeros_like(v)
+            direction, rest = torch.zeros_like(v), prox_jacobian.coupling()
             direction[rows] = self._direction(rows, most_free, diagonal, rest, weight, step, error)
             # Take the longest step that lowers the error, or else the shortest.
             now, *longer = trials(*(v - length * direction for length in STEP_LENGTHS))

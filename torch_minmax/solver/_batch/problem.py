@@ -12,7 +12,7 @@ from ..._ambient import CopyInferenceTensors, Neutral
 from ...prox._base import Operator
 from ...prox._wrappers import as_operator
 from .._model.problem import Probes
-from .._model.prox_jacobian import products_by_autograd
+from .._model.prox_jacobian import ProxJacobian, products_by_autograd
 
 # A vectorised backward pass copies the objective's matrices for each row of the Jacobians. That
 # pays only if all the Jacobians together have at most this many entries.
@@ -161,35 +161,16 @@ class BatchProblem:
                 values[:, player.columns] = values[:, player.columns].amax(1, keepdim=True)
         return values
 
-    def prox_jacobian(
-        self, z: Tensor, result: Tensor, steps: Tensor
-    ) -> tuple[Tensor, Tensor | None]:
-        """Return the Jacobian of `prox` as diag(first) − second, with None if it is diagonal."""
-        diagonal, rest = torch.ones_like(z), None
+    def prox_jacobian(self, z: Tensor, result: Tensor, steps: Tensor) -> ProxJacobian:
+        """Return the Jacobian of `prox` at z, where `result` is prox(z)."""
+        jacobian = ProxJacobian(z, self.eps)
         for player in self.players:
-            own, prox = player.columns, player.prox
-            closed = prox._derivative(player.part(z), player.part(result), player.part(steps))
+            closed = player.prox._derivative(*map(player.part, (z, result, steps)))
             if closed is None:
-                matrix = self._jacobian_by_autograd(player, z, steps)
-                diagonal[:, own] = matrix.diagonal(dim1=1, dim2=2)
-                block = diagonal[:, own].diag_embed() - matrix
+                jacobian.set_matrix(player.columns, self._jacobian_by_autograd(player, z, steps))
             else:
-                diagonal[:, own] = closed.diagonal.reshape(len(z), -1)
-                if closed.left is None or closed.right is None:
-                    continue
-                left, right = (factor.reshape(len(z), -1) for factor in (closed.left, closed.right))
-                block = left[:, :, None] * right[:, None]
-                if len(player.shape) > 2:  # The player may be a stack of slices.
-                    slices = torch.arange(left.shape[1], device=z.device).view(1, *player.shape[1:])
-                    slices = (
-                        slices.amin(prox._coupled_dims() or (), keepdim=True)
-                        .expand_as(slices)
-                        .flatten()
-                    )
-                    block = block * (slices[:, None] == slices)
-            rest = z.new_zeros(*z.shape, z.shape[1]) if rest is None else rest
-            rest[:, own, own] = block
-        return diagonal, rest
+                jacobian.set_closed_form(player.columns, closed, player.prox._coupled_dims())
+        return jacobian
 
     def _jacobian_by_autograd(self, player: Player, z: Tensor, steps: Tensor) -> Tensor:
         point, step = self._arguments(player, z, steps)

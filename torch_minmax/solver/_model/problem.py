@@ -15,7 +15,7 @@ from ...prox import EntropicSimplex
 from ...prox._base import VANISHING_STEP, Operator
 from ...prox._structure import Equality
 from ...prox._wrappers import as_operator
-from .prox_jacobian import prox_jacobian
+from .prox_jacobian import ProxJacobian, jacobian_by_probing
 
 
 def default_tol(eps: float) -> float:
@@ -128,36 +128,19 @@ class Problem(ClosureField):
             part.copy_(apply_prox(prox, *_arguments(prox, dims, param, part, step)))
         return z
 
-    def prox_jacobian(self, z: Tensor, result: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the coordinates that `prox` leaves free at z, and its Jacobian among those.
-
-        `result` is prox(z). The Jacobian is a vector, its diagonal, if no prox couples anything.
-        """
-        diagonal, left, right = torch.ones_like(z), torch.zeros_like(z), torch.zeros_like(z)
-        places = torch.arange(len(z), device=z.device)
-        blocks, dense, is_coupled = places.clone(), [], False
-        for prox, dims, param, parts in self._parts(z, result, steps, places, blocks):
-            part, projected, step, own, block = parts
-            is_coupled, own = is_coupled or dims != (), own.flatten()
-            if (derivative := prox._derivative(part, projected, step)) is None:
+    def prox_jacobian(self, z: Tensor, result: Tensor, steps: Tensor) -> ProxJacobian:
+        """Return the Jacobian of `prox` at z, where `result` is prox(z)."""
+        jacobian = ProxJacobian(z, self.eps)
+        for prox, dims, offset, param in self._proxes:
+            place = slice(offset, offset + param.numel())
+            part, projected, step = (each[place].view_as(param) for each in (z, result, steps))
+            if (derivative := prox._derivative(part, projected, step)) is not None:
+                jacobian.set_closed_form(place, derivative, dims)
+            else:
                 arguments = _arguments(prox, dims, param, part, step)
-                matrix = prox_jacobian(prox, *arguments, dims, self._count_a_prox).to(z)
-                diagonal[own] = matrix.diagonal()
-                dense.append((own, matrix))
-                continue
-            diagonal[own] = derivative.diagonal.flatten()
-            if derivative.left is not None and derivative.right is not None:
-                left[own], right[own] = derivative.left.flatten(), derivative.right.flatten()
-                block.copy_(block.amin() if dims is None else block.amin(dims, keepdim=True))
-        free = (diagonal > self.eps**2).nonzero()[:, 0]
-        if not is_coupled:
-            return free, diagonal[free]
-        same_block = blocks[free, None] == blocks[free]
-        jacobian = diagonal[free].diag() - left[free, None] * right[free] * same_block
-        for own, matrix in dense:
-            rows, kept = torch.isin(free, own).nonzero()[:, 0], torch.isin(own, free)
-            jacobian[rows[:, None], rows] = matrix[kept][:, kept]
-        return free, jacobian
+                matrix = jacobian_by_probing(prox, *arguments, dims, self._count_a_prox)
+                jacobian.set_matrix(place, matrix.to(z))
+        return jacobian
 
     def _count_a_prox(self) -> None:
         self.work += 1

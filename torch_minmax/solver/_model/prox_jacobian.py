@@ -1,7 +1,8 @@
-"""The Jacobian of one tensor's prox, which semismooth Newton methods need."""
+"""The Jacobian of the players' proxes, which semismooth Newton methods need."""
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,9 +10,79 @@ from torch import Tensor
 
 from ..._checks import apply_prox
 from ...prox._base import Operator
+from ...prox._structure import Derivative
 
 
-def prox_jacobian(
+class ProxJacobian:
+    """The Jacobian S of all proxes on a flat vector, or on each row of a batch of such vectors.
+
+    It starts as the identity, and each prox then fills in its own place. With closed forms S is
+    diag(diagonal) − left·rightᵀ, where the second term joins only coordinates of one block. A prox
+    without a closed form gives a matrix.
+    """
+
+    def __init__(self, like: Tensor, eps: float) -> None:
+        self.diagonal, self._eps = torch.ones_like(like), eps
+        self.left, self.right = torch.zeros_like(like), torch.zeros_like(like)
+        # For each coordinate, the first coordinate of its block.
+        self.blocks = torch.arange(like.shape[-1], device=like.device)
+        self.matrices: list[tuple[slice, Tensor]] = []
+        self.is_diagonal = True
+
+    def set_closed_form(
+        self, place: slice, derivative: Derivative, dims: tuple[int, ...] | None
+    ) -> None:
+        """Fill in a prox that couples `dims`. With a batch, its tensors have that dimension too."""
+        batch = self.diagonal.shape[:-1]
+        self.diagonal[..., place] = derivative.diagonal.reshape(*batch, -1)
+        if derivative.left is None or derivative.right is None:
+            return
+        self.is_diagonal = False
+        self.left[..., place] = derivative.left.reshape(*batch, -1)
+        self.right[..., place] = derivative.right.reshape(*batch, -1)
+        shape = (1,) * len(batch) + derivative.diagonal.shape[len(batch) :]
+        blocks = self.blocks[place].view(shape)
+        blocks.copy_(blocks.amin() if dims is None else blocks.amin(dims, keepdim=True))
+
+    def set_matrix(self, place: slice, matrix: Tensor) -> None:
+        self.is_diagonal = False
+        self.diagonal[..., place] = matrix.diagonal(dim1=-2, dim2=-1)
+        self.matrices.append((place, matrix))
+
+    @cached_property
+    def free(self) -> Tensor:
+        """The coordinates at which S is not zero, for a single vector."""
+        return (self.diagonal > self._eps**2).nonzero()[:, 0]
+
+    def times(self, v: Tensor) -> Tensor:
+        sums = torch.zeros_like(v).index_add_(-1, self.blocks, self.right * v)
+        result = self.diagonal * v - self.left * sums[..., self.blocks]
+        for place, matrix in self.matrices:
+            result[..., place] = (matrix @ v[..., place, None])[..., 0]
+        return result
+
+    def dense(self, kept: Tensor | slice = slice(None)) -> Tensor:
+        """Return the rows and columns `kept` of S, which must be in increasing order."""
+        diagonal, coupling = self.diagonal[..., kept].diag_embed(), self.coupling(kept)
+        return diagonal if coupling is None else diagonal - coupling
+
+    def coupling(self, kept: Tensor | slice = slice(None)) -> Tensor | None:
+        """Return diag(diagonal) − S among the coordinates `kept`, or None if S is diagonal."""
+        if self.is_diagonal:
+            return None
+        blocks = self.blocks[kept]
+        result = self.left[..., kept, None] * self.right[..., None, kept]
+        result.masked_fill_(blocks[:, None] != blocks, 0)
+        for place, matrix in self.matrices:
+            indices = torch.arange(len(self.blocks), device=blocks.device)[kept]
+            rows = ((indices >= place.start) & (indices < place.stop)).nonzero()[:, 0]
+            own = indices[rows] - place.start
+            result[..., rows[:, None], rows] = -matrix[..., own[:, None], own]
+            result[..., rows, rows] = 0
+        return result
+
+
+def jacobian_by_probing(
     prox: Operator,
     point: Tensor,
     step: Any,

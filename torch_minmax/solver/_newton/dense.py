@@ -1,4 +1,4 @@
-"""Builds the dense Jacobian of F by finite differences, and equilibrates it."""
+"""The dense Jacobian of F: its finite differences, its equilibration and its linear systems."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,13 @@ from torch import Tensor
 from ..._tensors import vector_norm
 from .._model.metric import DiagonalPreconditioner
 from .._model.problem import Point, Probes, Problem
+from .._model.prox_jacobian import ProxJacobian
+from .jacobian import CUBIC_COST, Cost
 
+# The most variables. A Jacobian then has 72 MB, and a factorisation takes about a second.
+LARGEST = 3000
+# The algebra of a phase costs this times the cube of the variables, in calls.
+ALGEBRA = 1.5e-6
 # F counts as affine if its second difference is within this many eps of its values.
 AFFINE_EPS = 64
 # A change of fewer than this many eps in an entry of F is rounding error.
@@ -22,7 +28,47 @@ RUIZ_ROUNDS = 5
 SMALLEST_SHARE = 1e-2
 
 
-def jacobian(problem: Problem, at: Point, metric: DiagonalPreconditioner) -> Tensor:
+class DenseJacobian:
+    """A `Jacobian` that is stored as a matrix."""
+
+    @staticmethod
+    def cost(problem: Problem) -> Cost | None:
+        size = sum(problem.sizes)
+        return Cost(size, ALGEBRA * size**3) if size <= LARGEST else None
+
+    def __init__(self, problem: Problem, at: Point, metric: DiagonalPreconditioner) -> None:
+        self._problem, matrix = problem, columns(problem, at, metric)
+        self.metric = equilibrate(problem, matrix, at, metric.scale)
+        scale = self.metric.scale.to(matrix)
+        self._matrix = (matrix * scale * scale[:, None]).contiguous()
+        del matrix
+        self._sizes = self._matrix.abs()
+
+    def times(self, v: Tensor, plus: Tensor | None = None) -> Tensor:
+        return self._matrix @ v if plus is None else torch.addmv(plus, self._matrix, v)
+
+    def sizes_times(self, v: Tensor) -> Tensor:
+        return self._sizes @ v
+
+    def solve(self, prox_jacobian: ProxJacobian, weight: float, error: Tensor) -> Tensor:
+        """Coordinates at which S is zero are left out of the linear system."""
+        free = prox_jacobian.free
+        self._problem.work += CUBIC_COST * len(free) ** 3
+        system = self._matrix.index_select(0, free).index_select(1, free)
+        if prox_jacobian.is_diagonal:
+            slopes = prox_jacobian.diagonal[free]
+            system.mul_(slopes).diagonal().add_(1 - slopes + weight * slopes)
+        else:
+            slopes = prox_jacobian.dense(free)
+            rest = torch.eye(len(free), dtype=slopes.dtype, device=slopes.device) - slopes
+            system = torch.addmm(rest.add_(slopes, alpha=weight), system, slopes)
+        part: Tensor = torch.linalg.solve_ex(system, error[free])[0]
+        moved = slopes * part if prox_jacobian.is_diagonal else slopes @ part
+        move = torch.zeros_like(error).index_copy_(0, free, moved)
+        return torch.addmv(error, self._matrix, move, alpha=-1).index_copy_(0, free, part)
+
+
+def columns(problem: Problem, at: Point, metric: DiagonalPreconditioner) -> Tensor:
     """Return the Jacobian at a point. It costs a call for each variable, and two more."""
     z, scale = at.z, metric.scale
     typical = (

@@ -11,7 +11,7 @@ from ..._tensors import vector_norm
 from .._model.metric import DiagonalPreconditioner
 from .._model.problem import Point, Problem
 from .._stopping.kkt_error import ErrorScales
-from .dense import equilibrate, jacobian
+from .jacobian import Jacobian
 from .subproblem import LinearModel, Trial
 
 # The proximal weight μ starts at 1, the size of the equilibrated Jacobian. It is divided by the
@@ -33,18 +33,16 @@ REBUILD_SHARE = 1 / 4
 
 
 def steps(
-    problem: Problem, at: Point, metric: DiagonalPreconditioner
+    problem: Problem, at: Point, metric: DiagonalPreconditioner, kind: type[Jacobian]
 ) -> Iterator[tuple[Point, DiagonalPreconditioner, ErrorScales]]:
     """Take Newton steps until they stop making progress, and yield each accepted point."""
     # `idle` is the share of the allowed steps without progress that has been used.
     weight, idle, model = 1.0, 0.0, None
     while idle < 1:
         if model is None:
-            matrix = jacobian(problem, at, metric)
-            metric = equilibrate(problem, matrix, at, metric.scale)
-            model, normal = LinearModel(problem, matrix, metric), None
+            model, normal = LinearModel(problem, kind(problem, at, metric)), None
+            metric = model.metric
             least, rebuild_at = metric.residual_norm(problem, *at), math.inf
-            del matrix
         noise = model.noise(at.z)
         idle += 1 / (MOST_IDLE_STEPS if least > noise else MOST_STEPS_IN_NOISE)
         trial, solved = model.solve(at, weight, normal)

@@ -1,12 +1,13 @@
 """The rule for when the Newton phase is worth its cost."""
 
-# The most variables. A Jacobian then has 72 MB, and a factorisation takes about a second.
-LARGEST = 3000
-# The phase's cost, in calls, is one for each variable, about this many for its steps,
+from .._model.problem import Problem
+from .dense import DenseJacobian
+from .jacobian import Jacobian
+
+KINDS: tuple[type[Jacobian], ...] = (DenseJacobian,)
+# The steps of a phase take about this many calls.
 STEPS = 30
-# and this times the cube of the variables for dense algebra.
-ALGEBRA = 1.5e-6
-# That algebra may cost this many times the budget of calls.
+# The algebra of a phase may cost this many times the budget of calls.
 MOST_ALGEBRA = 3
 # If the first-order method cuts its residual to this share for that cost, it needs no help.
 FAST_RATIO = 1e-2
@@ -15,11 +16,14 @@ FAST_RATIO = 1e-2
 class Schedule:
     """Decides when to start the phase. It uses no clock, so that a solve is reproducible."""
 
-    def __init__(self, size: int, budget: int) -> None:
-        # The phase is left out if its algebra alone would take much longer than the whole budget.
-        affordable = size <= LARGEST and ALGEBRA * size**3 <= MOST_ALGEBRA * budget
-        self._latest = budget - size - STEPS if affordable else -1
-        self._cost = max(min(size + STEPS + ALGEBRA * size**3, self._latest / 4), STEPS)
+    def __init__(self, problem: Problem, budget: int) -> None:
+        costs = {kind: cost for kind in KINDS if (cost := kind.cost(problem))}
+        # A phase is left out if its algebra alone would take much longer than the whole budget.
+        affordable = [kind for kind in costs if costs[kind].algebra <= MOST_ALGEBRA * budget]
+        self.kind = min(affordable, key=lambda kind: sum(costs[kind]), default=None)
+        calls, algebra = (budget, 0.0) if self.kind is None else costs[self.kind]
+        self._latest = budget - calls - STEPS
+        self._cost = max(min(calls + STEPS + algebra, self._latest / 4), STEPS)
         self._due, self._earliest, self._ratio, self._tried = self._cost, 2 * self._cost, 1.0, False
 
     def record_and_test(self, calls: int, ratio: float, stuck: bool) -> bool:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..._tensors import vector_norm
-from .._model.metric import DiagonalPreconditioner
 from .._model.problem import Point, Problem
 from .._stopping.kkt_error import ErrorScales
+from .jacobian import QUADRATIC_COST, Jacobian
 
 # The most Newton iterations for one subproblem. Beyond them, raising μ is cheaper.
 ITERATIONS = 15
@@ -24,11 +24,8 @@ ERROR_SHARE = 0.3
 MEMORY = 5
 BACKTRACKING_FACTOR = 0.4
 BACKTRACKING_STEPS = 12
-# The cost of the algebra in calls of a cheap objective, which takes about 0.2 ms: that of one
-# iteration, and those of each entry of a product and each operation of a factorisation.
+# The cost of one iteration beside its products and its factorisation, in calls.
 ITERATION_COST = 2
-QUADRATIC_COST = 2e-6
-CUBIC_COST = 2.4e-7
 # An error of fewer than this many eps of the terms is rounding error.
 ROUNDING_EPS = 10
 # An optimality condition whose terms are all below this share of the largest term has vanished,
@@ -48,18 +45,21 @@ class Trial(NamedTuple):
 
 
 class LinearModel:
-    def __init__(self, problem: Problem, jacobian: Tensor, metric: DiagonalPreconditioner) -> None:
-        self._problem, self.metric, self._scale = problem, metric, metric.scale.to(jacobian)
-        self._matrix = (jacobian * self._scale * self._scale[:, None]).contiguous()
-        self._sizes, self._steps = self._matrix.abs(), self._scale.square()
+    """The field's linearisation by a Jacobian."""
+
+    def __init__(self, problem: Problem, jacobian: Jacobian) -> None:
+        self._problem, self._jacobian, self.metric = problem, jacobian, jacobian.metric
+        self._scale = self.metric.scale.to(problem.wide)
+        self._steps = self._scale.square()
 
     def change(self, move: Tensor) -> Tensor:
         """Return the change of F that the model predicts for a move."""
-        return (self._matrix @ (move / self._scale) / self._scale).to(move)
+        return (self._jacobian.times(move / self._scale) / self._scale).to(move)
 
     def noise(self, z: Tensor) -> float:
         """Return the size of the rounding error of F, in preconditioned coordinates."""
-        return ROUNDING_EPS * self._problem.eps * vector_norm(self._sizes @ (z / self._scale).abs())
+        terms = self._jacobian.sizes_times((z / self._scale).abs())
+        return ROUNDING_EPS * self._problem.eps * vector_norm(terms)
 
     def scales(self, at: Point) -> ErrorScales:
         """Return the scales of the KKT error at a point, which the Jacobian gives without any call.
@@ -68,7 +68,8 @@ class LinearModel:
         inflate.
         """
         z, field = at.z / self._scale, at.field * self._scale
-        terms, constant = self._sizes @ z.abs(), (field - self._matrix @ z).abs_()
+        terms = self._jacobian.sizes_times(z.abs())
+        constant = (field - self._jacobian.times(z)).abs_()
         largest = terms.minimum(constant).max()
         floor = FLOOR * largest * (terms + constant <= VANISHED * largest)
         return ErrorScales((terms / self._scale).to(at.z), (floor / self._scale).to(at.z))
@@ -83,44 +84,24 @@ class LinearModel:
             target = torch.addcmul(origin, self._scale, v)
             z = self._problem.prox(target.clone(), self._steps)
             move = torch.where(z == target, v, (z - origin) / self._scale)
-            error = torch.addmv(field + (v - move) + weight * move, self._matrix, move)
+            error = self._jacobian.times(move, plus=field + (v - move) + weight * move)
             return Trial(v, z, move, error, vector_norm(error))
 
         trials = [trial(-field if guess is None else guess)]
         for _ in range(ITERATIONS):
             self._problem.check_deadline()
             now, allowed = trials[-1], max(each.size for each in trials[-MEMORY:])
-            direction = self._direction(origin.addcmul(self._scale, now.v), now, weight)
+            target = origin.addcmul(self._scale, now.v)
+            prox_jacobian = self._problem.prox_jacobian(target, now.z, self._steps)
+            direction = self._jacobian.solve(prox_jacobian, weight, now.error)
+            self._problem.work += ITERATION_COST
             if not direction.isfinite().all():
                 break
             for count in range(BACKTRACKING_STEPS):
-                if (
-                    new := trial(now.v.sub(direction, alpha=BACKTRACKING_FACTOR**count))
-                ).size < allowed:
+                new = trial(now.v.sub(direction, alpha=BACKTRACKING_FACTOR**count))
+                if new.size < allowed:
                     break
             if new.size <= max(ERROR_SHARE * weight * vector_norm(new.move), exact):
                 return new, True
             trials.append(new)
         return min(trials, key=lambda each: each.size), False
-
-    def _direction(self, target: Tensor, trial: Trial, weight: float) -> Tensor:
-        """Return the Newton direction d from ((J + μ)·S + I − S)·d = error.
-
-        S is the prox's Jacobian. Coordinates at which it is zero are left out of the linear system.
-        """
-        free, derivative = self._problem.prox_jacobian(target, trial.z, self._steps)
-        separable, error = derivative.dim() == 1, trial.error
-        self._problem.work += ITERATION_COST + CUBIC_COST * len(free) ** 3
-        system = self._matrix.index_select(0, free).index_select(1, free)
-        if separable:
-            system.mul_(derivative).diagonal().add_(1 - derivative + weight * derivative)
-        else:
-            rest = (
-                torch.eye(len(free), dtype=derivative.dtype, device=derivative.device) - derivative
-            )
-            system = torch.addmm(rest.add_(derivative, alpha=weight), system, derivative)
-        part: Tensor = torch.linalg.solve_ex(system, error[free])[0]
-        move = torch.zeros_like(error).index_copy_(
-            0, free, derivative * part if separable else derivative @ part
-        )
-        return torch.addmv(error, self._matrix, move, alpha=-1).index_copy_(0, free, part)

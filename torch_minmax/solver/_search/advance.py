@@ -10,8 +10,9 @@ residual tends to zero, or the method ends up as its plain step, which converges
 """
 
 from .._model.problem import Problem
-from . import anderson, restarts, scaling, steps
+from . import anderson, scaling
 from .state import SolverState
+from .steps import ExtraGradientStep, PrimalDualStep, Step
 
 # Updating the preconditioner costs about 100 calls. It is first done after as many, and again
 # whenever the calls have doubled.
@@ -26,7 +27,7 @@ def advance(state: SolverState, problem: Problem) -> None:
         anderson.step(state, problem)
         if not state.anderson.active:
             _between_epochs(state, problem)
-    elif (_primal_dual if state.bilinear else _extra_gradient)(state, problem):
+    elif _step_for(state).take(state, problem):
         counters.epochs, state.epoch.length, state.epoch.total_weight = counters.epochs + 1, 0, 0.0
         # Anderson's method is slow while the primal weight is far off, and delays its update.
         affordable = len(state.anderson.moves) and counters.wasted <= WASTE_LIMIT * counters.calls
@@ -37,20 +38,8 @@ def advance(state: SolverState, problem: Problem) -> None:
     counters.calls += problem.evaluations - before
 
 
-def _extra_gradient(state: SolverState, problem: Problem) -> bool:
-    """Take an extra-gradient step, and return True if that ended the epoch."""
-    if state.epoch.length == 0:
-        restarts.begin(state, state.metric.residual_norm(problem, *state.point))
-    steps.extra_gradient(state, problem)
-    return restarts.end_at_the_better_point(state, problem)
-
-
-def _primal_dual(state: SolverState, problem: Problem) -> bool:
-    """Take a PDHG step, and return True if that ended the epoch."""
-    size = steps.primal_dual(state, problem)
-    if size is not None and state.epoch.length == 1:
-        restarts.begin(state, size)
-    return size is None or restarts.record_and_test(state, size)
+def _step_for(state: SolverState) -> Step:
+    return PrimalDualStep() if state.bilinear else ExtraGradientStep()
 
 
 def _between_epochs(state: SolverState, problem: Problem) -> None:

@@ -1,12 +1,14 @@
 """One step of an epoch: extra-gradient in general, and PDHG on a bilinear problem."""
 
 import math
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ..._tensors import vector_norm
 from .._model.problem import Point, Problem
+from . import restarts
 from .state import SolverState
 
 # Backtracking (Khobotov 1987) aims at this share of the local bound ‖w − z‖ / ‖F(w) − F(z)‖,
@@ -40,7 +42,36 @@ class NoStepFound(FloatingPointError):
     """Backtracking gave up."""
 
 
-def extra_gradient(state: SolverState, problem: Problem) -> None:
+class Step(Protocol):
+    """A first-order method. It has no state of its own, so that checkpoints need not know it."""
+
+    def take(self, state: SolverState, problem: Problem) -> bool:
+        """Take one step from `state.point`, and return True if that ended the epoch."""
+
+
+class ExtraGradientStep:
+    """Extra-gradient, which converges on every monotone, Lipschitz problem."""
+
+    def take(self, state: SolverState, problem: Problem) -> bool:
+        if state.epoch.length == 0:
+            restarts.begin(state, state.metric.residual_norm(problem, *state.point))
+        _extra_gradient(state, problem)
+        return restarts.end_at_the_better_point(state, problem)
+
+
+class PrimalDualStep:
+    """PDHG, for two players and a bilinear objective."""
+
+    def take(self, state: SolverState, problem: Problem) -> bool:
+        size = _primal_dual(state, problem)
+        if size is None:
+            return True
+        if state.epoch.length == 1:
+            restarts.begin(state, size)
+        return restarts.record_and_test(state, size)
+
+
+def _extra_gradient(state: SolverState, problem: Problem) -> None:
     """Take an extra-gradient step with backtracking, and adapt the step size for the next."""
     (z, field), metric, epoch = state.point, state.metric, state.epoch
     for rejections in range(MAX_REJECTIONS):
@@ -73,7 +104,7 @@ def extra_gradient(state: SolverState, problem: Problem) -> None:
         metric.step = min(limit, max(gentle, min(limit / FAR_BELOW, FAST_GROWTH * metric.step)))
 
 
-def primal_dual(state: SolverState, problem: Problem) -> float | None:
+def _primal_dual(state: SolverState, problem: Problem) -> float | None:
     """PDHG, reflected and pulled toward the epoch's start (Lu and Yang 2024).
 
         z = T(u)        u ← (k + 1)/(k + 2)·(2z − u) + start/(k + 2)
