@@ -44,6 +44,13 @@ class Operator:
     def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
         raise NotImplementedError
 
+    def _apply_to_block(self, block: Any, step: Any) -> None:
+        """Apply an elementwise operator in place to a list of tensors, by multi-tensor kernels.
+
+        `block` is a `_kernels.vector.Vector`. `step` is a number, or has one for each tensor.
+        """
+        raise NotImplementedError
+
     def _coupled_dims(self) -> tuple[int, ...] | None:
         """Return the dimensions along which entries depend on each other, or None for all.
 

@@ -1,5 +1,7 @@
 """Proximal operators of penalties: argmin over u of step·penalty(u) + ‖u − z‖²/2."""
 
+from typing import Any, cast
+
 import torch
 from torch import Tensor
 
@@ -44,6 +46,15 @@ class L1(_Penalty):
         # Clamping a copy lets autograd keep it, although the point is overwritten.
         source = point.clone() if point.requires_grad else point
         return point.sub_(source.clamp(-threshold, threshold))  # type: ignore[arg-type]
+
+    def _apply_to_block(self, block: Any, step: Any) -> None:
+        each = block.each
+        size, threshold = each.abs(block), block.cast(-self.weight * step)
+        # Without `alpha`, torch takes a tensor for a number, and reads it back to the host.
+        each.add_(size, threshold, **({"alpha": 1} if isinstance(threshold, Tensor) else {}))
+        each.clamp_min_(size, 0.0)
+        each.sign_(block)
+        each.mul_(block, size)
 
     def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
         return Derivative(((result != 0) | (point == result)).to(point))
@@ -133,6 +144,12 @@ class SquaredL2(_Penalty):
         source = point.clone() if point.requires_grad else point
         result = self.within(source, step / shrink)  # type: ignore[arg-type]
         return point.copy_(checks.returned_point("within", result, point))
+
+    def _apply_to_block(self, block: Any, step: Any) -> None:
+        shrink = 1 + self.weight * step
+        block.each.div_(block, block.cast(shrink))
+        if self.within is not None:
+            cast(Operator, self.within)._apply_to_block(block, step / shrink)
 
     def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
         shrink = 1 + self.weight * step

@@ -71,6 +71,12 @@ class Box(Operator):
             return point.clamp_(self._least, self._most)
         return point.clamp_(self._low.spread(point), self._high.spread(point))
 
+    def _apply_to_block(self, block: Any, step: Any) -> None:
+        if self._least > -math.inf:
+            block.each.clamp_min_(block, self._least)
+        if self._most < math.inf:
+            block.each.clamp_max_(block, self._most)
+
     def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
         low, high = self._low.spread(point), self._high.spread(point)
         return Derivative(((point == result) & (low < high)).to(point))
