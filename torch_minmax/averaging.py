@@ -27,7 +27,6 @@ from ._types import Player
 __all__ = ["IterateAverage"]
 
 _Module = TypeVar("_Module", bound=nn.Module)
-_Mean = Mean  # Older pickles use this name.
 
 
 class IterateAverage(Companion):
