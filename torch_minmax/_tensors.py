@@ -65,6 +65,6 @@ def vector_norm(tensor: Tensor) -> float:
     return peak * float(torch.linalg.vector_norm(tensor / peak)) if 0 < peak < math.inf else peak
 
 
-def norm(tensors: Iterable[Tensor]) -> float:
-    """Return the Euclidean norm of all the tensors together."""
+def local_norm(tensors: Iterable[Tensor]) -> float:
+    """Return the Euclidean norm of all the tensors together. None of them may be sharded."""
     return math.hypot(*map(vector_norm, tensors))

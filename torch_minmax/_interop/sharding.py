@@ -80,14 +80,25 @@ def write(target: Tensor, value: Tensor) -> None:
 
 
 def norm(tensors: Iterable[Tensor]) -> float:
-    """Return the Euclidean norm of all the tensors together, the same on every rank."""
-    parts = [
-        full_tensor(
-            torch.linalg.vector_norm(tensor.detach().to(working_dtype(tensor.dtype)))
-        ).reshape(1)
-        for tensor in tensors
-    ]
-    return math.hypot(*read(parts))
+    """Return the Euclidean norm of all the tensors together, the same on every rank.
+
+    It is right also where squaring the entries would overflow or underflow.
+    """
+    listed = [tensor.detach() for tensor in tensors if tensor.numel()]
+    result = math.hypot(*_norm_of_each(listed))
+    if 1e-15 < result < math.inf or math.isnan(result):
+        return result
+    peaks = _norm_of_each(listed, order=math.inf)
+    if not 0 < (peak := max(peaks, default=0.0)) < math.inf:
+        return peak
+    root = math.sqrt(peak)  # The reciprocal of a subnormal peak would overflow.
+    scaled = (tensor.to(working_dtype(tensor.dtype)) / root / root for tensor in listed)
+    return peak * math.hypot(*_norm_of_each(scaled))
+
+
+def _norm_of_each(tensors: Iterable[Tensor], order: float = 2) -> list[float]:
+    widened = (tensor.to(working_dtype(tensor.dtype)) for tensor in tensors)
+    return read([full_tensor(torch.linalg.vector_norm(each, order)).reshape(1) for each in widened])
 
 
 def whole_norms(norms: list[Tensor], owners: list[Any]) -> list[Tensor]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _checks as checks
 from .._ambient import Neutral
-from .._tensors import norm
+from .._tensors import local_norm
 from .._types import CouplingProx, Prox
 from ._entropic import EntropicSimplex
 
@@ -145,12 +145,12 @@ def _inexact(
     current, ahead, gradient = xs, xs, inner_gradient(xs)
     for _ in range(max_steps):
         trial = _prox_of_each(prox, _add(ahead, gradient, -step), step)
-        length = norm(_add(trial, ahead, -1))
+        length = local_norm(_add(trial, ahead, -1))
         if not math.isfinite(length):
             raise FloatingPointError("prox.inexact met a gradient that is not finite; lower lr")
-        if length <= rounding * norm(trial):
+        if length <= rounding * local_norm(trial):
             return trial
-        if not step * norm(_add(inner_gradient(trial), gradient, -1)) <= 1.001 * length:
+        if not step * local_norm(_add(inner_gradient(trial), gradient, -1)) <= 1.001 * length:
             step /= 2
             continue
         target = tol * length / step if target is None else target
