@@ -18,7 +18,7 @@ from .._tensors import flatten, unflatten
 from .._types import Closure, Group, Params, Prox
 from ._model.problem import Point, Problem, check_player
 from ._search.advance import advance
-from ._search.state import ALWAYS_STORED, SolverState
+from ._search.state import REQUIRED_KEYS, SolverState
 
 
 class AutoExtraGradient(StagedOptimizer):
@@ -160,7 +160,7 @@ class AutoExtraGradient(StagedOptimizer):
     def _restored_entry(
         self, saved: Mapping[str, Any], group: Group, param: Tensor, name: str
     ) -> dict[str, Any]:
-        checkpoint.check_keys(saved, ["iterate", *(ALWAYS_STORED if len(saved) > 1 else [])], name)
+        checkpoint.check_keys(saved, ["iterate", *(REQUIRED_KEYS if len(saved) > 1 else [])], name)
         checkpoint.check_shape(saved["iterate"], param, name)
         return {
             key: full_tensor(value).to("cpu" if key == "log_weights" else param.device, copy=True)

@@ -136,7 +136,35 @@ _STORED = {
     "best_residual": "anderson.best_residual",
     "first_residual": "counters.first_residual",
 }
-ALWAYS_STORED = [
-    *(key + suffix for key in _STORED_POINTS for suffix in ("", "_field")),
-    *(key for key in _STORED if key not in ("root", "calls", "reviewed_at", "bilinear")),
-]
+# The keys that every release has stored. A key that is added later must not join them, or older
+# checkpoints would be refused: `SolverState.restored` lets a missing one start afresh.
+REQUIRED_KEYS = (
+    "z",
+    "z_field",
+    "start",
+    "start_field",
+    "average",
+    "average_field",
+    "best",
+    "best_field",
+    "step",
+    "probe",
+    "moves",
+    "changes",
+    "milestone",
+    "burst_length",
+    "burst_idle",
+    "wasted",
+    "iterations",
+    "epochs",
+    "jumps",
+    "epoch_length",
+    "mass",
+    "start_residual",
+    "last_residual",
+    "probe_residual",
+    "secant_count",
+    "bursting",
+    "best_residual",
+    "first_residual",
+)
