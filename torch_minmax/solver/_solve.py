@@ -46,7 +46,8 @@ def solve(
         prox_y: the constraint or penalty of y.
         tol: the relative KKT error to reach: by default 1e-8 in float64, and 1e-5 in float32.
         max_evaluations: the most calls of your function, including probes and rejected trial
-            points.
+            points. It also decides whether and when a Newton phase is affordable, so a run with a
+            larger budget can take another path.
         history: the number of secant pairs for Anderson acceleration, each twice the variables'
             size. With 0 it is off.
         progress: whether to show a progress bar, which needs the extra `logging`.
@@ -120,7 +121,8 @@ def solve_vi(
         prox: one constraint or penalty for every tensor, or a list with one (or None) for each.
         tol: the relative KKT error to reach: by default 1e-8 in float64, and 1e-5 in float32.
         max_evaluations: the most calls of your function, including probes and rejected trial
-            points.
+            points. It also decides whether and when a Newton phase is affordable, so a run with a
+            larger budget can take another path.
         history: the number of secant pairs for Anderson acceleration, each twice the variables'
             size. With 0 it is off.
         progress: whether to show a progress bar, which needs the extra `logging`.
