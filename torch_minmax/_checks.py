@@ -5,6 +5,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import chain
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
@@ -209,14 +210,32 @@ def saved_hyperparameters(values: Mapping[str, Any], own: Iterable[str]) -> None
             _RULES[name](f"{name} in state_dict", value)
 
 
+def parts_of(player: Any) -> list[Any]:
+    """Return the items of an iterable, or a single module or tensor as a list of one."""
+    is_several = isinstance(player, Iterable) and not isinstance(player, Tensor | nn.Module)
+    return list(player) if is_several else [player]
+
+
+def modules_of(arguments: Iterable[Any], name: str, remedy: str = "") -> list[nn.Module]:
+    """Return the modules in `arguments`, each of which is a module or a list of modules."""
+    modules = [part for argument in arguments for part in parts_of(argument)]
+    for module in modules:
+        if not isinstance(module, nn.Module):
+            raise TypeError(
+                f"{name} must be a torch.nn.Module or a list of modules, got "
+                f"{type(module).__name__}{remedy}"
+            )
+    return modules
+
+
 def tensors_of(player: Any, name: str) -> list[Tensor]:
-    """Return the tensors of a player, which is a module, a tensor or an iterable of tensors."""
-    if isinstance(player, nn.Module):
-        player = player.parameters()
-    listed = isinstance(player, Iterable) and not isinstance(player, Tensor)
-    tensors = list(player) if listed else [player]
-    if not all(isinstance(tensor, Tensor) for tensor in tensors):
-        raise TypeError(f"{name} must be a module, a tensor or an iterable of tensors")
+    """Return the tensors of a player, which is a module, a tensor or an iterable of those."""
+    tensors = parts = parts_of(player)
+    if not all(isinstance(part, Tensor | nn.Module) for part in parts):
+        raise TypeError(f"{name} must be a module, a tensor or an iterable of modules and tensors")
+    if any(isinstance(part, nn.Module) for part in parts):  # Modules may share a parameter.
+        nested = (p.parameters() if isinstance(p, nn.Module) else [p] for p in parts)
+        tensors = list(dict.fromkeys(chain.from_iterable(nested)))
     if not tensors:
         raise ValueError(
             f"{name} has no parameters; an iterator such as module.parameters() can be read only "

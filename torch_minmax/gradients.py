@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ._checks import tensors_of
+from ._checks import parts_of, tensors_of
 from ._interop import autograd, sharding
 from ._interop.torch_calls import eager
 from ._types import Player
@@ -21,8 +21,8 @@ def backward(*players: tuple[Tensor, Player], retain_graph: bool = False) -> Non
     losses, as in a GAN. All losses may come from one forward pass.
 
     Args:
-        *players: pairs `(loss, player)`, where a player is a module, a tensor or an iterable of
-            tensors. Frozen parameters are skipped. Give a player that FSDP2 shards as its module.
+        *players: pairs `(loss, player)`, where a player is a module, a tensor or a list of those.
+            Frozen parameters are skipped. Give a player that FSDP2 shards as its modules.
         retain_graph: whether to keep the graph for another backward pass.
 
     Examples:
@@ -39,7 +39,8 @@ def backward(*players: tuple[Tensor, Player], retain_graph: bool = False) -> Non
             raise TypeError(f"argument {index} must be a pair, as in backward((loss, player), ...)")
         if not isinstance(pair[0], Tensor) or pair[0].numel() != 1:
             raise ValueError(f"the loss of player {index} must be a scalar tensor; take its mean")
-    modules = [player for _, player in players if isinstance(player, nn.Module)]
+    pairs = [(loss, parts_of(player)) for loss, player in players]
+    modules = [part for _, parts in pairs for part in parts if isinstance(part, nn.Module)]
     units = [unit for module in modules for unit in sharding.reshard(module)]
     if len(players) > 1 and not all(map(sharding.syncs_gradients, units)):
         raise RuntimeError(
@@ -48,7 +49,7 @@ def backward(*players: tuple[Tensor, Player], retain_graph: bool = False) -> Non
         )
 
     work = []
-    for index, (loss, player) in enumerate(players):
+    for index, (loss, player) in enumerate(pairs):
         params = [p for p in tensors_of(player, f"player {index}") if _trains(p)]
         if params and not loss.requires_grad:
             raise ValueError(

@@ -1,7 +1,7 @@
 """Measures of the distance from a saddle point."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -9,9 +9,9 @@ from torch.optim import Optimizer
 from . import _checks as checks
 from ._ambient import Neutral, without_autocast
 from ._interop import best_response
+from ._interop.callers import warn_caller
 from ._interop.scaler import gradients
 from ._interop.sharding import is_fsdp1_shard, is_sharded
-from ._interop.torch_calls import eager
 from ._interop.wrappers import layers_of
 from ._observers.base import description_of
 from ._observers.residual import field_of, residual_of, residual_of_hook
@@ -86,11 +86,10 @@ def duality_gap(matrix: Tensor, x: Tensor, y: Tensor) -> Tensor:
     return (best_for_y - best_for_x).detach()
 
 
-@eager
 def worst_case(
     loss: Callable[[], Tensor],
     adversary: Player,
-    *others: nn.Module,
+    *others: nn.Module | Iterable[nn.Module],
     steps: int = 100,
     lr: float = 1e-2,
     held_out: Callable[[], Tensor | float] | None = None,
@@ -104,16 +103,21 @@ def worst_case(
     minus the least loss at five checks, so lower is better. For the usual GAN loss, the floor is
     $-\log 4$. Every call uses the same random numbers, so values can be compared along a run.
 
-    Afterwards the parameters, `.grad`, the modules' buffers and the global random number generators
-    are as before. A data loader or a `torch.Generator` that `loss` reads does advance.
+    Afterwards the parameters, `.grad`, the global random number generators, and the buffers and
+    attributes of every module that was called are as before. A data loader or a `torch.Generator`
+    that `loss` reads does advance. Compiled modules run uncompiled.
+
+    It warns if the value cannot be trusted: if a loss or a gradient is not finite (such a batch is
+    skipped), if the adversary is still far from its best response, or if a network sees the same
+    batch at every call and could learn it by heart.
 
     Args:
         loss: draws a batch and returns the scalar that the adversary minimises, without calling
             `backward`. Include any penalty that keeps the adversary bounded, since no prox is used.
-        adversary: the maximising player, as a module or as its parameters. Frozen parameters stay
-            frozen, unless all are.
-        others: further modules that `loss` calls and that have buffers, such as a generator with
-            BatchNorm. Under DDP, give the wrapped modules; each rank then measures by itself.
+        adversary: the maximising player, as a module, a tensor or a list of those. Frozen
+            parameters stay frozen, unless all are.
+        others: further modules that `loss` uses, one by one or in lists. List those that DDP wraps,
+            so that each rank measures by itself, and any that `loss` changes without calling them.
         steps: the number of Adam steps.
         lr: the first learning rate. For a network whose widest layer has $n > 64$ inputs, it is
             multiplied by $64 / n$. It is also lowered if the adversary gets worse.
@@ -132,10 +136,10 @@ def worst_case(
     checks.function("loss", loss)
     checks.operator_or_none("held_out", held_out)
     steps, lr = checks.integer("steps", steps, at_least=1), checks.number("lr", lr, above=0)
-    if not all(isinstance(module, nn.Module) for module in others):
-        raise TypeError("others must be modules; pass steps, lr and held_out by name")
-    modules = [adversary, *others] if isinstance(adversary, nn.Module) else list(others)
-    params = list(dict.fromkeys(checks.tensors_of(adversary, "adversary")))
+    modules = checks.modules_of(others, "each of others", "; pass steps, lr and held_out by name")
+    parts = checks.parts_of(adversary)
+    modules += [part for part in parts if isinstance(part, nn.Module)]
+    params = list(dict.fromkeys(checks.tensors_of(parts, "adversary")))
     if any(is_sharded(p) or is_fsdp1_shard(p) or nn.parameter.is_lazy(p) for p in params):
         raise ValueError(
             "adversary has sharded or lazy parameters; load its full state_dict into a plain copy "
@@ -143,8 +147,7 @@ def worst_case(
         )
     params = [param for param in params if param.requires_grad] or params
     try:
-        with best_response.sandbox(params, modules):
-            return -best_response.least_loss(loss, held_out, params, steps, lr)
+        least, doubts = best_response.least_loss(loss, held_out, params, modules, steps, lr)
     except RuntimeError as error:
         if "inference" not in str(error).lower():
             raise
@@ -152,3 +155,6 @@ def worst_case(
             "worst_case needs gradients, but loss() uses a tensor made in inference mode; clone "
             "it inside loss(), or build Lightning's Trainer with inference_mode=False"
         ) from error
+    for doubt in doubts:
+        warn_caller(doubt)
+    return -least

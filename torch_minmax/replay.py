@@ -1,5 +1,7 @@
 """Makes every stage of an iteration see the same function."""
 
+from collections.abc import Iterable
+
 from torch import nn
 
 from . import _checks as checks
@@ -9,7 +11,7 @@ from ._types import Closure
 __all__ = ["repeatable"]
 
 
-def repeatable(closure: Closure, *modules: nn.Module) -> Closure:
+def repeatable(closure: Closure, *modules: nn.Module | Iterable[nn.Module]) -> Closure:
     """Wrap a closure, so that all its calls see the same random numbers and the same buffers.
 
     The implicit methods need the same function at every stage of an iteration. Each call of the
@@ -20,7 +22,7 @@ def repeatable(closure: Closure, *modules: nn.Module) -> Closure:
 
     Args:
         closure: a function without arguments, as for `optimizer.step`.
-        *modules: the modules whose buffers the closure changes.
+        *modules: the modules whose buffers the closure changes, one by one or in lists.
 
     Examples:
         >>> draw = repeatable(lambda: torch.rand(()))
@@ -28,9 +30,7 @@ def repeatable(closure: Closure, *modules: nn.Module) -> Closure:
         True
     """
     checks.function("closure", closure)
-    if not all(isinstance(module, nn.Module) for module in modules):
-        raise TypeError("modules must be torch.nn.Module objects, each as an argument of its own")
-    return _Repeatable(closure, modules)
+    return _Repeatable(closure, tuple(checks.modules_of(modules, "each of modules")))
 
 
 class _Repeatable:

@@ -185,7 +185,7 @@ def estimate_lipschitz(closure: Closure, params: Player, *, iterations: int = 30
 
     Args:
         closure: computes the objective without randomness, and calls `backward`.
-        params: the tensors of all players, or a module.
+        params: the tensors or the modules of all players.
         iterations: the number of power iterations, at one call of the closure each. Fitting the
             length of $v$ takes a few calls more.
 

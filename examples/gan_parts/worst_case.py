@@ -1,6 +1,7 @@
 """The worst-case value of a generator: how well a retrained discriminator tells its images."""
 
 import itertools
+import warnings
 from typing import Any
 
 import torch
@@ -39,9 +40,12 @@ def worst_case_of(game: Any, generator: nn.Module, steps: int) -> float:
         batches = [new_batch() for _ in range(1 + steps // 10)]
         held = [(batch, generator(batch.noise)) for batch in batches]
     fakes = itertools.cycle(pool)
-    return metrics.worst_case(
-        lambda: loss_on(new_batch(), next(fakes)),
-        discriminator,
-        steps=steps,
-        held_out=lambda: sum(loss_on(*pair).item() for pair in held) / len(held),
-    )
+    with warnings.catch_warnings():
+        # The steps are few on purpose: a best response would recognise every fake of a young run.
+        warnings.filterwarnings("ignore", "worst_case stopped")
+        return metrics.worst_case(
+            lambda: loss_on(new_batch(), next(fakes)),
+            discriminator,
+            steps=steps,
+            held_out=lambda: sum(loss_on(*pair).item() for pair in held) / len(held),
+        )

@@ -1,18 +1,20 @@
-"""Trains one player against the others for a while, and then puts everything back."""
+"""Trains one player against the others for a while, and judges whether it got far enough."""
 
 import math
-import random
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import nullcontext
+from itertools import pairwise
+from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 from torch.optim.adam import adam
 
 from .._tensors import wide_copy
-from .snapshot import Snapshot, seed_generators
+from .repeated_inputs import RepeatedInputs
+from .sandbox import before_each_module, sandbox, seed_all
+from .torch_calls import eager
 
 BETAS = (0.5, 0.99)
 # The loss is checked at the start, and after each of this many equal parts of the steps.
@@ -24,46 +26,50 @@ CALLS_PER_CHECK = 16
 # A step of Adam changes a layer's output in proportion to its number of inputs. `lr` is meant for
 # layers with up to this many, and a wider network gets a smaller rate.
 REFERENCE_INPUTS = 64
+# Two losses differ if they are further apart than these shares of what the training has gained, of
+# the loss itself, and of its standard deviation from batch to batch.
+SHARE_OF_GAIN, SHARE_OF_LOSS, SHARE_OF_NOISE = 0.1, 0.01, 0.25
+# To see whether the adversary has arrived, its move in the second half of the steps is continued by
+# these factors. With the first, it goes about as far again as it has come.
+EXTRAPOLATIONS = [4.0**power for power in range(1, 9)]
+
+_NOT_FINITE = (
+    "worst_case met a loss or a gradient that is not finite, so the value may be too low; check "
+    "the data and both players for NaN and infinity, or lower lr"
+)
+_NOT_ARRIVED = (
+    "worst_case stopped while the adversary was still far from its best response, so the value "
+    "is too low; raise steps or lr, and check that the loss is bounded below"
+)
+_OVERSHOOTS = (
+    "every attempt of worst_case made the adversary worse, so the value may be too low; lower lr"
+)
+_ONE_BATCH = (
+    "loss() gives the adversary the same batch at every call, and it has enough parameters to "
+    "learn that batch by heart, so the value may be too high; draw a new batch inside loss(), or "
+    "pass held_out"
+)
 
 
-@contextmanager
-def sandbox(params: list[Tensor], modules: list[nn.Module]) -> Iterator[None]:
-    """Let the body train `params` and call `modules` without leaving a trace.
-
-    The parameters get other memory inside, so that their own is never written to, and a backward
-    pass that is still to come finds them unchanged.
-    """
-    with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
-        stack.callback(torch.clear_autocast_cache)
-        stack.callback(Snapshot(modules).restore)
-        stack.callback(random.setstate, random.getstate())
-        if numpy := sys.modules.get("numpy"):
-            stack.callback(numpy.random.set_state, numpy.random.get_state())
-        for layer in {layer for module in modules for layer in module.modules()}:
-            if isinstance(layer, DistributedDataParallel) and "forward" not in vars(layer):
-                # DDP's own forward would wait for the other ranks, and prepare a reduction.
-                stack.callback(vars(layer).pop, "forward")
-                vars(layer)["forward"] = layer.module
-        for param in params:
-            stack.callback(setattr, param, "data", param.data)
-            stack.callback(param.requires_grad_, param.requires_grad)
-            param.data = param.data.clone()
-            param.requires_grad_(True)
-        torch.clear_autocast_cache()
-        yield
-
-
-def _seed(seed: int) -> None:
-    seed_generators(seed)
-    random.seed(seed)
-    if numpy := sys.modules.get("numpy"):
-        numpy.random.seed(seed)
-
-
-def _scalar(value: object, name: str) -> Tensor:
+def _scalar(value: object) -> Tensor:
     if not isinstance(value, Tensor) or value.numel() != 1:
-        raise ValueError(f"{name}() must return a scalar tensor, and not call backward itself")
+        raise ValueError("loss() must return a scalar tensor, and not call backward itself")
     return value
+
+
+def _number(value: Any) -> float:
+    """Convert what `held_out` returned: a number, or a tensor or an array with one entry."""
+    if hasattr(value, "item") and math.prod(getattr(value, "shape", ())) == 1:
+        value = value.item()
+    if not isinstance(value, Real):
+        found = f"shape {tuple(value.shape)}" if hasattr(value, "shape") else repr(value)
+        raise ValueError(f"held_out() must return a scalar, such as the mean loss, got {found}")
+    return float(value)
+
+
+def _noise_of(values: list[float]) -> float:
+    """Estimate a standard deviation from successive differences, which ignore a slow drift."""
+    return math.hypot(*(b - a for a, b in pairwise(values))) / math.sqrt(2 * len(values) or 1)
 
 
 def _rate_for(params: list[Tensor], lr: float) -> float:
@@ -72,39 +78,106 @@ def _rate_for(params: list[Tensor], lr: float) -> float:
     return lr * REFERENCE_INPUTS / max(REFERENCE_INPUTS, *inputs) if is_network else lr
 
 
+@eager
 def least_loss(
     loss: Callable[[], Tensor],
-    held_out: Callable[[], Tensor | float] | None,
+    held_out: Callable[[], Any] | None,
     params: list[Tensor],
+    modules: list[nn.Module],
     steps: int,
     lr: float,
-) -> float:
-    """Train `params` by Adam, and return the least loss at the checks. Call it in `sandbox`."""
+) -> tuple[float, list[str]]:
+    """Train `params` in a sandbox. Return the least loss at the checks, and any warnings."""
+    with sandbox(params, modules):
+        search = _Search(loss, held_out, params)
+        search.train(steps, _rate_for(params, lr))
+        return search.least, search.doubts()
 
-    def check() -> float:
-        _seed(0)
-        if held_out is not None:
-            value = held_out()
-            return value if isinstance(value, float) else _scalar(value, "held_out").item()
-        values = [_scalar(loss(), "loss").item() for _ in range(2)]
-        if values[0] != values[1]:  # The loss is random.
-            values += [_scalar(loss(), "loss").item() for _ in range(CALLS_PER_CHECK - 2)]
+
+class _Search:
+    """One run of the adversary's training, which begins with a check of its starting point."""
+
+    def __init__(
+        self, loss: Callable[[], Tensor], held_out: Callable[[], Any] | None, params: list[Tensor]
+    ) -> None:
+        self._loss, self._held_out, self._params = loss, held_out, params
+        self._noise = 0.0  # the loss's standard deviation from batch to batch
+        self._inputs = RepeatedInputs(params)
+        with before_each_module(self._inputs.record) if held_out is None else nullcontext():
+            self._first = self._last = self.least = self._check(self._inputs.end_call)
+        self._best = self._halfway = [wide_copy(param) for param in params]
+        self._is_finite = math.isfinite(self._first)
+
+    def _check(self, after_call: Callable[[], None] = lambda: None) -> float:
+        seed_all(0)
+        if self._held_out is not None:
+            return _number(self._held_out())
+        values: list[float] = []
+        # Two equal values show that the loss is not random.
+        while len(values) < CALLS_PER_CHECK and not (len(values) == 2 and values[0] == values[1]):
+            values.append(_scalar(self._loss()).item())
+            after_call()
+        self._noise = _noise_of(values)
         return sum(values) / len(values)
 
-    least, best = check(), [wide_copy(param) for param in params]
-    optimizer, done, lr = _Adam(params, best), 0, _rate_for(params, lr)
-    for part in range(1, PARTS + 1):
-        if (end := steps * part // PARTS) == done:
-            continue
-        _seed(part)
-        for step in range(done, end):
-            optimizer.step(_scalar(loss(), "loss"), lr * (1 + math.cos(math.pi * step / steps)) / 2)
-        value, done = check(), end
-        if math.isfinite(value) and not value >= least:
-            least, best = value, [point.clone() for point in optimizer.points]
-        else:
-            optimizer, lr = _Adam(params, best), lr * RETREAT
-    return least
+    def train(self, steps: int, lr: float) -> None:
+        optimizer, done = _Adam(self._params, self._best), 0
+        for part in range(1, PARTS + 1):
+            if (end := steps * part // PARTS) == done:
+                continue
+            seed_all(part)
+            losses = []
+            for step in range(done, end):
+                loss = _scalar(self._loss())
+                if optimizer.step(loss, lr * (1 + math.cos(math.pi * step / steps)) / 2):
+                    losses.append(loss.item())
+            self._noise = _noise_of(losses)  # A check without `held_out` measures it better.
+            self._last = self._check()
+            self._is_finite &= math.isfinite(self._last) and len(losses) == end - done
+            if math.isfinite(self._last) and not self._last >= self.least:
+                self.least, self._best = self._last, [point.clone() for point in optimizer.points]
+            else:
+                optimizer, lr = _Adam(self._params, self._best), lr * RETREAT
+            if 2 * part <= PARTS:
+                self._halfway = self._best
+            done = end
+
+    def doubts(self) -> list[str]:
+        """Return the reasons why `least` may be far from the loss of a best response."""
+        if not self._is_finite:
+            return [_NOT_FINITE]
+        if self._inputs.can_be_memorised():
+            return [_ONE_BATCH]
+        gain = self._first - self.least
+        margin = max(
+            SHARE_OF_GAIN * gain, SHARE_OF_LOSS * abs(self.least), SHARE_OF_NOISE * self._noise
+        )
+        if gain == 0:
+            # On held-out data, an adversary that fits its training data gets worse by right.
+            is_worse = self._held_out is None and self._last > self.least + margin
+            return [_OVERSHOOTS] if is_worse else []
+        return [_NOT_ARRIVED] if self._finds_a_loss_below(self.least - margin) else []
+
+    def _finds_a_loss_below(self, bound: float) -> bool:
+        """Go on in the adversary's latest direction for as long as the loss falls."""
+        previous = self.least
+        for factor in EXTRAPOLATIONS if self._best is not self._halfway else ():
+            pairs = zip(self._best, self._halfway, strict=True)
+            _write(self._params, [best + factor * (best - halfway) for best, halfway in pairs])
+            try:
+                value = self._check()
+            except Exception:
+                return False  # The point is outside the loss's domain, or the data have run out.
+            if value < bound or not value < previous:
+                return value < bound
+            previous = value
+        return False
+
+
+def _write(params: list[Tensor], points: list[Tensor]) -> None:
+    for param, point in zip(params, points, strict=True):
+        param.data.copy_(point)
+    torch.clear_autocast_cache()
 
 
 class _Adam:
@@ -115,9 +188,10 @@ class _Adam:
         self._means = [torch.zeros_like(point) for point in start]
         self._squares = [torch.zeros_like(point) for point in start]
         self._counts = [torch.zeros((), dtype=torch.float32, device="cpu") for _ in start]
-        self._write()
+        _write(params, self.points)
 
-    def step(self, loss: Tensor, lr: float) -> None:
+    def step(self, loss: Tensor, lr: float) -> bool:
+        """Take a step, or return False if the loss or a gradient is not finite."""
         found: tuple[Tensor | None, ...] = ()
         if loss.requires_grad:
             found = torch.autograd.grad(loss, self._params, allow_unused=True)
@@ -130,6 +204,8 @@ class _Adam:
             torch.zeros_like(point) if gradient is None else gradient.to_dense().to(point.dtype)
             for gradient, point in zip(found, self.points, strict=True)
         ]
+        if not torch.nn.utils.get_total_norm([loss.detach().float(), *gradients]).isfinite():
+            return False
         adam(
             self.points,
             gradients,
@@ -146,9 +222,5 @@ class _Adam:
             eps=1e-8,
             maximize=False,
         )
-        self._write()
-
-    def _write(self) -> None:
-        for param, point in zip(self._params, self.points, strict=True):
-            param.data.copy_(point)
-        torch.clear_autocast_cache()
+        _write(self._params, self.points)
+        return True

@@ -5,6 +5,7 @@ microseconds. This is the only file that reads stack frames.
 """
 
 import sys
+import warnings
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -47,3 +48,12 @@ def owner(module: str) -> object:
     """Return the `self` of the innermost running method of this module, or None."""
     caller = find(module)
     return caller and caller.variables.get("self")
+
+
+def warn_caller(message: str) -> None:
+    """Give a `RuntimeWarning` that points at the user's line, however deep the call is."""
+    frame: FrameType | None = sys._getframe()
+    level, inner = 1, ("torch_minmax", "torch", "contextlib", "copy")
+    while frame is not None and str(frame.f_globals.get("__name__")).partition(".")[0] in inner:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -1,12 +1,13 @@
 """Saves and restores what a forward pass changes: random number generators and buffers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
 
-from .._interop.modules import unsaved_tensors
+from .modules import unsaved_tensors
 
 
 def _generator_states() -> tuple[torch.Tensor, list[torch.Tensor], torch.Tensor | None]:
@@ -27,6 +28,8 @@ def seed_generators(seed: int) -> None:
 
 class Snapshot:
     """The present state of torch's default generators and of the buffers of some modules."""
+
+    _unsaved: Sequence[tuple[torch.Tensor, torch.Tensor]] = ()  # Older pickles lack this.
 
     def __init__(self, modules: Iterable[nn.Module]) -> None:
         self._generators = _generator_states()
@@ -51,4 +54,13 @@ class Snapshot:
         for module, name, value in self._buffers:
             buffer = module.get_buffer(name)
             if buffer is not None and buffer.shape == value.shape:  # A cache may have grown.
-                buffer.data.copy_(value)  # A graph that has saved the buffer stays valid.
+                _write(buffer.data, value)  # A graph that has saved the buffer stays valid.
+
+
+def _write(target: torch.Tensor, value: torch.Tensor) -> None:
+    """Copy into a tensor, even one that was made by `expand` or in inference mode."""
+    if target.layout is torch.strided and 0 in target.stride():
+        once = tuple(slice(None if step else 1) for step in target.stride())
+        target, value = target[once], value[once]
+    with torch.inference_mode() if target.is_inference() else nullcontext():
+        target.copy_(value)

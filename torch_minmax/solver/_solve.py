@@ -39,7 +39,7 @@ def solve(
 
     Args:
         objective: $f$, which returns a scalar tensor, and always the same one at the same point.
-        x0: the start of the minimising player: a tensor, a list of tensors or a module. It is
+        x0: the start of the minimising player: a tensor, a module, or a list of either. It is
             copied. NumPy arrays, numbers and lists of numbers become float64 tensors.
         y0: the start of the maximising player, in the same forms.
         prox_x: the constraint or penalty of x, which is applied to each of its tensors.
@@ -141,7 +141,7 @@ def solve_vi(
         Gradient](https://arxiv.org/abs/2106.04756).
     """
     checks.function("field", field)
-    if isinstance(z0, nn.Module):
+    if any(isinstance(z, nn.Module) for z in (z0 if isinstance(z0, list | tuple) else [z0])):
         raise TypeError("z0 must be a tensor or a list of them; pass list(module.parameters())")
     z, zs = _copied(z0, "z0")
     proxes = list(prox) if isinstance(prox, Sequence) else [prox] * len(zs)
@@ -203,6 +203,8 @@ def _copied(player: Any, name: str) -> tuple[Any, list[Tensor]]:
             player = list(map(_as_tensor, player))
     except ValueError as error:
         raise ValueError(f"{name} has rows of different lengths; make each an array") from error
+    if not isinstance(player, Tensor | nn.Module):
+        player = checks.parts_of(player)
     tensors = checks.tensors_of(player, name)
     if any(tensor.is_complex() for tensor in tensors):
         raise TypeError(
@@ -214,6 +216,10 @@ def _copied(player: Any, name: str) -> tuple[Any, list[Tensor]]:
     if isinstance(player, nn.Module):
         module = deep_copy(player)
         return module, list(module.parameters())
+    if isinstance(player, list) and any(isinstance(part, nn.Module) for part in player):
+        remedy = "; put the tensors beside modules into an nn.ParameterList"
+        modules = deep_copy(nn.ModuleList(checks.modules_of(player, name, remedy)))
+        return list(modules), list(modules.parameters())
     leaves = [tensor.detach().clone().requires_grad_() for tensor in tensors]
     return leaves[0] if isinstance(player, Tensor) else leaves, leaves
 
