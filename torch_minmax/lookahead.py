@@ -12,11 +12,13 @@ from torch.optim import Optimizer
 from . import _checks as checks
 from ._ambient import Neutral
 from ._engine import anchor_sync, checkpoint
+from ._interop.callers import warn_caller
 from ._interop.sharding import full_tensor, local
 from ._interop.torch_calls import refuse_capture
 from ._kernels.elementwise import apply_to_block
 from ._kernels.vector import copy_all, in_blocks
 from ._observers.base import Companion, remove_unused_hooks
+from ._observers.reloads import Reloads
 from ._tensors import wide_copy
 from ._types import Prox
 from .optim import _user_hooks
@@ -35,6 +37,7 @@ class _SlowPoint(Companion):
 
     def _attach(self) -> None:
         super()._attach()
+        self._reloads = Reloads(self._optimizer)
         if self.values:  # A copy has its slow point already.
             self._subscription.close()
 
@@ -166,8 +169,15 @@ class Lookahead:
                 "Lookahead.step() was called in the middle of an iteration; "
                 "call it only when optimizer.stage == 0"
             )
+        if [part for part in self._parts if part._reloads.happened()]:
+            warn_caller(
+                "an optimizer's state was loaded and Lookahead's was not, so its slow point will "
+                "pull the weights toward the steps that you took back; build a new Lookahead, or "
+                "load it too"
+            )
         with Neutral(self._parameters):
             for part in self._parts:
+                part._reloads.start()
                 part.adopt_new_parameters()
             if (self._calls + 1) % self._period == 0:
                 points = [part.advanced(self._alpha) for part in self._parts]

@@ -55,6 +55,14 @@ def test_the_fast_tests_for_autocast_and_the_compiler_are_still_there():
     assert torch.__version__ < "2.7" or not torch._C._dynamo.eval_frame.get_eval_frame_callback()
 
 
+def test_version_counters_can_still_be_set():
+    assert callable(torch._C._autograd._unsafe_set_version_counter)
+
+
+def test_the_tensors_of_vmap_can_still_be_told():
+    assert torch._C._functorch.is_functorch_wrapped_tensor(torch.zeros(1)) is False
+
+
 def names_in(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Attribute):

@@ -26,6 +26,18 @@ def two_players_in_ogaprox(model):
     return lambda: [optimizer.step() for _ in range(2)]
 
 
+def with_the_average_as_a_target(model):
+    optimizer = tm.OptimisticAdam(model.parameters())
+    average = tm.IterateAverage(optimizer, 0.9, params=list(model))
+
+    def iterate():
+        with average.applied():
+            pass
+        optimizer.step()
+
+    return iterate
+
+
 PROXES = [prox.NonNegative(), prox.L1(0.3), prox.SquaredL2(2.0, prox.Box(-0.4, 0.5))]
 MORE = {
     **{f"capturable {each}": iteration(capturable=True, prox=each) for each in PROXES},
@@ -41,6 +53,7 @@ MORE = {
     "OGAProx": two_players_in_ogaprox,
     "inner steps": iteration(tm.ClairvoyantEG, inner_steps=3),
     "a monitor before its log": with_a_monitor_before_its_log,
+    "the average as a target": with_the_average_as_a_target,
     "a slow point in a box": iteration(part="lookahead", prox=PROXES[0]),
 }
 on_fake_cuda = pytest.mark.skipif(

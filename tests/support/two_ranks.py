@@ -201,11 +201,13 @@ def average_of_a_sharded_module(folder):
     results = []
     for mode in "fsdp", "single":
         gan = Gan(PLAIN[3], mode)
-        average = tm.IterateAverage(gan.opt, params=gan.model)
+        average = tm.IterateAverage(gan.opt, params=list(gan.players))
         gan.stages(3)
+        waiting = gan.players[0](gan.noise).sum()
         with torch.no_grad(), average.applied():
             gan.players[0](gan.noise)
             state = gan.model.state_dict()
+        waiting.backward()
         results.append([*map(whole, state.values()), *gan.stages(2).weights()])
     assert_near(*results, 1e-7)
 

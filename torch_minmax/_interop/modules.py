@@ -1,10 +1,11 @@
 """Copies and casts modules in the cases that torch's own functions do not cover."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import is_parametrized
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
@@ -31,12 +32,22 @@ def deep_copy(module: _Module) -> _Module:
     with _Detaching():
         result = copy.deepcopy(module)
     for layer in result.modules():
+        if is_parametrized(layer):
+            # Removing a parametrisation edits the layer's class, which the two would share.
+            kind = type(layer)
+            layer.__class__ = type(kind.__name__, kind.__bases__, dict(vars(kind)))
         for hook in getattr(layer, "_forward_pre_hooks", {}).values():
             if isinstance(hook, SpectralNorm):
                 setattr(layer, hook.name, hook.compute_weight(layer, do_power_iteration=False))
             elif isinstance(hook, WeightNorm | BasePruningMethod):
                 hook(layer, ())
     return result
+
+
+def as_one_module(parts: Iterable[object]) -> nn.Module | None:
+    """Return the module among `parts`, or a `ModuleList` if there are several."""
+    modules = [part for part in parts if isinstance(part, nn.Module)]
+    return nn.ModuleList(modules) if len(modules) > 1 else next(iter(modules), None)
 
 
 def cache_names(module: nn.Module) -> set[str]:

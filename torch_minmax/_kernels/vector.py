@@ -193,6 +193,13 @@ def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         target.assign(source)
 
 
+def copies_of(sources: Sequence[Tensor], like: Sequence[Tensor]) -> list[Tensor]:
+    """Return new tensors with the values of `sources`, and the dtypes and layouts of `like`."""
+    copies = [torch.empty_like(tensor) for tensor in like]
+    copy_all(copies, sources)
+    return copies
+
+
 def norms(tensors: Sequence[Tensor], order: float = 2) -> list[Tensor]:
     """Return the norms of the tensors that are not empty, as one vector for each block."""
     found = in_blocks([tensor for tensor in tensors if tensor.numel()])

@@ -18,7 +18,7 @@ from .._interop import scaler
 from .._interop.wrappers import layers_of
 from .means import fitted
 
-_DERIVED = ("_description", "_subscription")
+_DERIVED = ("_description", "_reloads", "_subscription")
 _STOCK = Method("", prox=lambda group: None)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .. import _checks as checks
+from .._interop.names import renamed
 from .._interop.sharding import are_plain_tensors, local
 from .._kernels.vector import Blocks, Vector
 from .._tensors import wide_copy, working_dtype
@@ -97,6 +98,12 @@ class BufferMeans(Means):
         self.means = means
 
     def fitting(self, buffers: dict[str, Tensor]) -> dict[str, Mean]:
+        """Return the means of these buffers, whose names a new wrapper may have changed."""
+        if not self.means.keys() <= buffers.keys():
+            names = renamed(self.means, buffers)
+            return BufferMeans({new: self.means[old] for old, new in names.items()}).fitting(
+                buffers
+            )
         found = ((name, self.means.get(name), buffer) for name, buffer in buffers.items())
         return {name: mean for name, mean, b in found if mean and mean.value.shape == b.shape}
 
@@ -107,6 +114,7 @@ class BufferMeans(Means):
 
     def include(self, buffers: dict[str, Tensor], weights: Weights, theorems_decay: float) -> None:
         known = self.fitting(buffers)
+        self.means = dict(known)
         for name, buffer in buffers.items():
             if name in known:
                 known[name].value = fitted(known[name].value, buffer)

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from .._interop.modules import persistent_buffers
-from .._interop.sharding import are_plain_tensors, is_sharded, reshard
+from .._interop.sharding import are_plain_tensors, is_sharded, local, reshard
+from .._interop.versions import own_versions
+from .._kernels.vector import copies_of, copy_all
 
 
 @contextmanager
@@ -17,19 +19,21 @@ def swapped_parameters(values: dict[Tensor, Tensor]) -> Iterator[None]:
     """Set the parameters to `values` inside the context.
 
     A `state_dict` that is taken inside must keep these values afterwards, so each parameter gets
-    new memory. Its usual memory gets the value too, for the tensors that are views of it.
+    new memory. Its usual memory gets the value too, for the tensors that are views of it. A graph
+    that was built before the context can be differentiated after it.
     """
-    originals = {param: param.detach().clone() for param in values}
-    memory = {param: param.data for param in values if are_plain_tensors([param])}
-    try:
-        _overwrite(values)
-        for param in memory:
-            param.data = param.detach().clone()
-        yield
-    finally:
-        for param, data in memory.items():
-            param.data = data
-        _overwrite(originals)
+    usual = {param: param.data for param in values}
+    memory = [local(data) for data in usual.values()]
+    originals = copies_of(memory, memory)
+    inside = copies_of([local(value) for value in values.values()], memory)
+    with own_versions(values):
+        try:
+            copy_all(memory, inside)
+            _point_at(dict(zip(values, inside, strict=True)))
+            yield
+        finally:
+            copy_all(memory, originals)
+            _point_at(usual)
 
 
 @contextmanager
@@ -40,34 +44,48 @@ def swapped_buffers(module: nn.Module, values: dict[str, Tensor]) -> Iterator[No
     must then keep.
     """
     buffers = persistent_buffers(module)
-    copies: dict[Tensor, Tensor] = {}
+    sources: dict[Tensor, Tensor] = {}
     for name, buffer in buffers.items():
-        if buffer not in copies and not is_lazy(buffer):
-            copies[buffer] = values.get(name, buffer).detach().to(buffer, copy=True)
+        if not is_lazy(buffer):
+            sources.setdefault(buffer, values.get(name, buffer).detach())
+    dense = [b for b in sources if _can_be_batched(b)]
+    copies = dict(zip(dense, copies_of([sources[b] for b in dense], dense), strict=True))
+    copies |= {b: value.to(b, copy=True) for b, value in sources.items() if b not in copies}
+    # The owners are looked up now, since removing a parametrisation takes its layer away.
+    places = [(*_place(module, name), buffer) for name, buffer in buffers.items()]
     with ExitStack() as stack:
-        if reshard(module):
+        if units := reshard(module):
             # FSDP2 would otherwise keep the weights that it gathered inside.
             stack.callback(reshard, module)
-            stack.enter_context(module.register_state_dict_post_hook(_copy_shards))
+        for unit in units:
+            stack.enter_context(unit.register_state_dict_post_hook(_copy_shards))
         try:
-            for name, buffer in buffers.items():
-                _set_buffer(module, name, copies.get(buffer, buffer))
+            for owner, name, buffer in places:
+                setattr(owner, name, copies.get(buffer, buffer))
             yield
         finally:
-            for name in persistent_buffers(module) | buffers:
-                _set_buffer(module, name, buffers.get(name))
+            for name in persistent_buffers(module).keys() - buffers.keys():
+                setattr(*_place(module, name), None)
+            for owner, name, buffer in places:
+                setattr(owner, name, buffer)
 
 
-@torch.no_grad()
-def _overwrite(values: dict[Tensor, Tensor]) -> None:
-    for param, value in values.items():
-        param.copy_(value)
+def _can_be_batched(tensor: Tensor) -> bool:
+    is_known = tensor.is_floating_point() or are_plain_tensors([tensor])
+    is_special = tensor.layout is not torch.strided or tensor.is_quantized or is_sharded(tensor)
+    return is_known and not is_special
+
+
+def _point_at(memory: dict[Tensor, Tensor]) -> None:
+    for param, data in memory.items():
+        if are_plain_tensors([param]):
+            param.data = data
     torch.clear_autocast_cache()
 
 
-def _set_buffer(module: nn.Module, path: str, value: Tensor | None) -> None:
+def _place(module: nn.Module, path: str) -> tuple[nn.Module, str]:
     owner, _, name = path.rpartition(".")
-    setattr(module.get_submodule(owner), name, value)
+    return module.get_submodule(owner), name
 
 
 def _copy_shards(module: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
