@@ -3,9 +3,12 @@
 import importlib.util
 import sys
 
+# The packages whose modules have another name.
+PACKAGES = {"cooper": "cooper-optim", "PIL": "pillow", "sklearn": "scikit-learn"}
+
 
 def install_command(extra: str) -> str:
-    return f'pip install "torch_minmax[{extra}]", or pip install ".[{extra}]" in a clone'
+    return f'pip install ".[{extra}]" in a clone of torch_minmax'
 
 
 def require(*modules: str, extra: str = "examples") -> None:
@@ -13,6 +16,9 @@ def require(*modules: str, extra: str = "examples") -> None:
     for stream in sys.stdout, sys.stderr:  # A log may lack the letters of a file's name.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    missing = [name for name in modules if importlib.util.find_spec(name) is None]
+    missing = [PACKAGES.get(name, name) for name in modules if not importlib.util.find_spec(name)]
     if missing:
-        raise SystemExit(f"this program needs {', '.join(missing)}: run {install_command(extra)}")
+        raise SystemExit(
+            f"this program needs {', '.join(missing)}: run pip install {' '.join(missing)}, or "
+            f"{install_command(extra)}"
+        )

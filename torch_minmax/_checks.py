@@ -281,6 +281,6 @@ def extra(module: str, name: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'{purpose} needs {module}: run pip install "torch_minmax[{name}]", or '
-            f'pip install ".[{name}]" in a clone'
+            f"{purpose} needs {module}: run pip install {module.partition('.')[0]}, or "
+            f'pip install ".[{name}]" in a clone of torch_minmax'
         ) from error

@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tarfile
 import zipfile
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 from docs import ROOT
+from extras import require
 from gan_runs import PIXELS
 
 pytestmark = pytest.mark.xdist_group("wheel")
@@ -70,6 +72,18 @@ def test_copy_examples_copies_all_of_them_and_overwrites_no_edit(run, tmp_path):
     (tmp_path / "mine/gan.py").write_text("edited")
     assert "would be overwritten" in run("-m", "torch_minmax", "copy-examples", "mine").stderr
     assert (tmp_path / "mine/gan.py").read_text() == "edited"
+
+
+def test_the_sdist_has_no_tests_that_could_not_run(built):
+    with tarfile.open(next(built.glob("dist/*.tar.gz"))) as sdist:
+        folders = {name.split("/")[1] for name in sdist.getnames() if "/" in name}
+    assert "examples" in folders and "tests" not in folders
+
+
+def test_a_missing_package_is_named_as_pip_knows_it(monkeypatch):
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    with pytest.raises(SystemExit, match=r'pip install pillow tqdm, or pip install "\.\[examples'):
+        require("PIL", "tqdm")
 
 
 def test_twine_accepts_the_metadata(built, run):
