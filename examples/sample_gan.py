@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from extras import require
-from gan_parts import files, options
+from gan_parts import files, limits, options
 from gan_parts.models import NOISE_SIZE
 
 BATCH = 64  # always whole, since a generator may normalise with its batch's statistics
@@ -30,8 +30,22 @@ def write_files(generator: nn.Module, count: int, folder: Path) -> None:
     paths = [folder / f"{index:06}.png" for index in range(count)]
     if others := set(folder.glob("*.png")) - {path for path in paths if files.is_ours(path)}:
         raise ValueError(f"--folder holds {min(others)}, which would be scored too; choose another")
-    for path, image in zip(tqdm(paths, delay=3), drawn(generator, count), strict=True):
+    for path, image in zip(
+        tqdm(paths, delay=3, disable=None), drawn(generator, count), strict=True
+    ):
         files.save_picture(path, image, durable=False)
+
+
+def weights_file(path: Path) -> Path:
+    """Return the file itself, or the one in a run's folder."""
+    if not path.is_dir():
+        return path
+    for name in files.GENERATOR, files.CHECKPOINT:
+        if (path / name).is_file():
+            return path / name
+    raise ValueError(
+        f"{path} holds no {files.GENERATOR} or {files.CHECKPOINT}; give the --out of a GAN run"
+    )
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -40,8 +54,8 @@ def main(arguments: list[str] | None = None) -> None:
         "generator",
         nargs="?",
         type=Path,
-        default=Path("runs/gan/generator.pt"),
-        help="a run's generator.pt or checkpoint.pt (default: %(default)s)",
+        default=Path("runs/gan"),
+        help="a run's folder, or its generator.pt or checkpoint.pt (default: %(default)s)",
     )
     parser.add_argument("--count", type=options.count, default=64, help="(default: %(default)s)")
     parser.add_argument("--seed", type=options.whole, help="of the noise (default: a new one)")
@@ -52,9 +66,13 @@ def main(arguments: list[str] | None = None) -> None:
     target.add_argument("--folder", type=Path, help="for single PNG files, as FID tools read them")
     flags = parser.parse_args(arguments)
     require("torchvision", "tqdm")
-    out = flags.folder or flags.out or flags.generator.with_name("new.png")
     try:
-        generator = files.load_generator(flags.generator)
+        source = weights_file(flags.generator)
+        generator = files.load_generator(source)
+        out = flags.folder or flags.out or source.with_name("new.png")
+        if not flags.folder:  # The sheet is copied a few times on its way to the file.
+            size = 4 * flags.count * next(drawn(generator, 1)).nbytes
+            limits.check_memory(size, f"a picture of {flags.count} images", "lower --count")
         torch.seed() if flags.seed is None else torch.manual_seed(flags.seed)
         if flags.folder:
             write_files(generator, flags.count, out)

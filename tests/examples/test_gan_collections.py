@@ -5,12 +5,13 @@ import io
 import shutil
 import struct
 import zipfile
+from pathlib import Path, PureWindowsPath
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from PIL import Image
+from PIL import Image, TiffImagePlugin
 
 import gan
 import sample_gan
@@ -89,6 +90,84 @@ def test_a_folder_named_like_a_built_in_set_and_captions_named_like_idx_files():
     assert np.array_equal(read("MNIST"), PIXELS)
 
 
+@pytest.mark.parametrize("suffix", ["jfif", "tga", "png"])
+def test_pictures_beside_their_features_are_the_data(suffix, capsys):
+    np.save(Path(stored(COLOUR, suffix), "features.npy"), PIXELS)
+    assert read("set").shape == COLOUR.shape and "not the arrays" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("form", ["each.npy", "npy"])
+def test_previews_beside_arrays_are_not_the_data(form, capsys):
+    folder = Path(stored(PIXELS, form)).with_suffix("")
+    folder.mkdir(exist_ok=True)
+    if form == "npy":
+        shutil.move("set.npy", folder)
+    for name in "preview.png", "cover.jpg":
+        Image.fromarray(COLOUR[0]).save(folder / name)
+    assert np.array_equal(read("set"), PIXELS) and "not 2 picture" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_thumbnails_and_deleted_files_are_left_out(packed):
+    stored(PIXELS, "png")
+    for name in "@eaDir/00.png", "#recycle", "a/@Recycle", "$RECYCLE.BIN/S-1-5", "@__thumb":
+        Path("set", name).mkdir(parents=True)
+        shutil.copy("set/01.png", Path("set", name))
+    source = shutil.make_archive("set", "zip", "set") if packed else "set"
+    assert np.array_equal(read(source), PIXELS)
+    assert len(data.load(source, 8, reading=data.PREVIOUS).pixels) == 45
+
+
+@pytest.mark.parametrize("kind", [data.listing.PurePath, PureWindowsPath])
+@pytest.mark.parametrize("accent", ["\u00e9", "e\u0301"])
+def test_files_have_one_order_on_all_systems(kind, accent):
+    names = ["B.png", "a/z.png", "a.png", "f.png", f"{accent}.png"]
+    with zipfile.ZipFile("set.zip", "w") as archive:
+        for name, image in reversed(list(zip(names, PIXELS, strict=False))):
+            Image.fromarray(image).save(file := io.BytesIO(), "png")
+            archive.writestr(name, file.getvalue())
+        archive.extractall("set")
+    with mock.patch.object(data.listing, "PurePath", kind):
+        assert np.array_equal(read("set.zip"), PIXELS[:5])
+    assert np.array_equal(read("set"), PIXELS[:5])
+
+
+def planar_tiff(bands):
+    """Return an uncompressed TIFF with one strip for each band, in the array's dtype."""
+    order, count = ">" if bands.dtype.byteorder == ">" else "<", len(bands)
+    tags = TiffImagePlugin.ImageFileDirectory_v2(prefix=b"MM" if order == ">" else b"II")
+    tags.update({256: 8, 257: 8, 259: 1, 262: 2 if count > 1 else 1, 277: count, 278: 8, 284: 2})
+    tags[258], tags[339] = (8 * bands.itemsize,) * count, "uif".index(bands.dtype.kind) + 1
+    tags[279] = (bands[0].nbytes,) * count
+    tags[273] = tuple(range(0, bands.nbytes, bands[0].nbytes))  # Pillow adds the header's length.
+    tags.save(file := io.BytesIO())
+    return file.getvalue() + bands.tobytes()
+
+
+@pytest.mark.parametrize("dtype", ["<u2", ">u2", "u1", "grey <u2", "grey >u2", "grey >f4"])
+def test_tiffs_that_are_stored_band_by_band(dtype):
+    images, dtype = PIXELS[..., None] if "grey" in dtype else COLOUR, dtype.split()[-1]
+    for index, image in enumerate(images):
+        levels = image.transpose(2, 0, 1) * (1 if dtype == "u1" else 256.0)
+        Path(f"{index:02}.tif").write_bytes(planar_tiff(levels.astype(dtype)))
+    assert np.abs(read(".") - images.squeeze().astype(int)).max() <= (dtype == ">f4")
+
+
+def test_separate_bands_that_use_few_of_their_bits_are_refused():
+    for index, image in enumerate(COLOUR):
+        Path(f"{index}.tif").write_bytes(planar_tiff(image.transpose(2, 0, 1).astype("<u2") * 4))
+    with pytest.raises(data.DataError, match="14 bits"):
+        read(".")
+
+
+def test_a_folder_with_one_archive_stands_for_it():
+    shutil.make_archive("download/set", "zip", stored(PIXELS, "png"))
+    assert np.array_equal(read("download"), PIXELS)
+    shutil.copy("download/set.zip", "download/other.zip")
+    with pytest.raises(data.DataError, match="by itself"):
+        read("download")
+
+
 def test_paths_in_a_zip_with_backslashes_and_dots():
     with zipfile.ZipFile("set.zip", "w") as archive:
         for name, image in zip(
@@ -127,9 +206,13 @@ def train(*flags):
     quick_main(["--model=mlp", "--evaluations=2", "--device=cpu", "--out=run", *flags])
 
 
-def test_a_run_on_masks_that_an_earlier_release_read_as_black_resumes():
-    source, load = stored(SHAPES // 255, "npy"), data.load
-    with mock.patch.object(data, "load", lambda *a, **_: load(*a, reading=data.RELEASED)):
+@pytest.mark.parametrize("reading", [data.RELEASED, data.PREVIOUS])
+def test_a_run_on_data_that_an_earlier_release_misread_resumes(reading):
+    """One release read these masks as black, and the next still read the deleted one."""
+    source, load = stored(SHAPES // 255, "png"), data.load
+    Path(source, "#recycle").mkdir()
+    shutil.copy("set/00.png", "set/#recycle")
+    with mock.patch.object(data, "load", lambda *a, **_: load(*a, reading=reading)):
         train(f"--data={source}")
     with pytest.warns(UserWarning, match="goes on with those images"):
         train("--resume", "--evaluations=4")
@@ -176,6 +259,18 @@ def test_sampling_from_a_checkpoint_into_the_format_that_the_suffix_names():
     assert first.format == "JPEG" and np.array_equal(first, second)
     with pytest.raises(SystemExit, match="png"):
         sample_gan.main(["run/generator.pt", "--out=run/checkpoint.pt"])
+
+
+def test_sampling_from_a_runs_folder():
+    Path("run").mkdir()
+    with pytest.raises(SystemExit, match="run holds no generator.pt"):
+        sample_gan.main(["run"])
+    shutil.copy(ROOT / "tests/formats/gan-2.pt", "run/checkpoint.pt")
+    sample_gan.main(["run", "--seed=0"])
+    sample_gan.main(["run/checkpoint.pt", "--seed=0", "--out=same.png"])
+    assert np.array_equal(Image.open("run/new.png"), Image.open("same.png"))
+    with pytest.raises(SystemExit, match="lower --count"):
+        sample_gan.main(["run", f"--count={10**12}"])
 
 
 @pytest.mark.parametrize("version", [1, 2])

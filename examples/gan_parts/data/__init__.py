@@ -18,10 +18,12 @@ from . import arrays, idx, levels, listing, pictures
 
 TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 FOLDER_SIZE = 32
-# A run goes on with the images as its release read them. RELEASED made no corrections of their
-# levels. OLDER read only OLDER_SUFFIXES, and its own samples too. OLDEST also followed no link to a
-# folder, and did not stretch deep images.
-TODAY, RELEASED, OLDER, OLDEST = range(4)
+MOST_PREVIEWS = 5  # beside a small set of arrays; a large one may have a tenth of its number
+# A run goes on with the images as its release read them. PREVIOUS entered system folders, sorted
+# as the system does, misread deep TIFFs of separate bands, and told pictures from arrays by
+# OLDER_SUFFIXES. RELEASED also made no corrections of the levels. OLDER read only OLDER_SUFFIXES,
+# and its own samples too. OLDEST also followed no link to a folder, and stretched no deep image.
+TODAY, PREVIOUS, RELEASED, OLDER, OLDEST = range(5)
 OLDER_SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 
 
@@ -62,7 +64,7 @@ def load(
     if pixels.shape[2:] != (_side(pixels.shape, size),) * 2:
         pixels = _square(pixels.split(1024), pixels.shape, size)
     pixels = pixels.contiguous()
-    if reading == TODAY:
+    if reading < RELEASED:
         levels.stretch_masks(pixels)
         levels.check_contrast(pixels, source, refuse_blank)
     return images._replace(pixels=pixels)
@@ -71,7 +73,7 @@ def load(
 def built_in_name(source: str, reading: int = TODAY) -> str | None:
     """Return the built-in set that `source` names. A folder wins, unless it is spelt as we do."""
     name = source.lower().replace("cifar-10", "cifar10")
-    is_own = reading == TODAY and name != source and Path(source).exists()
+    is_own = reading < RELEASED and name != source and Path(source).exists()
     return name if name in ("digits", *TORCHVISION) and not is_own else None
 
 
@@ -82,11 +84,11 @@ def load_again(source: str, size: int | None, checksum: int) -> Images:
             raise DataError("--data holds other images than the checkpoint's; use another --out")
         return images
     except DataError:
-        for reading in RELEASED, OLDER, OLDEST:
+        for reading in PREVIOUS, RELEASED, OLDER, OLDEST:
             with suppress(DataError):
                 if (images := load(source, size, reading=reading)).checksum == checksum:
                     warn(
-                        "this run began when less of --data was read or corrected, and goes on "
+                        "this run began with a release that read --data differently, and goes on "
                         "with those images; start a new run to read it as today",
                         stacklevel=2,
                     )
@@ -163,10 +165,12 @@ def _torchvision(name: str, downloads: Path) -> Images:
 
 def _arrays(entries: list[listing.Entry], size: int | None, reading: int) -> Images:
     stacks = arrays.find_stacks(entries)
+    if others := len(entries) - len(stacks):
+        print(f"Reading {len(stacks)} arrays such as {stacks[0].entry.path}, and skipping {others}")
     channels = 3 if any(stack.shape[3] >= 3 for stack in stacks) else 1
     side = min(min(stack.shape[1:3]) for stack in stacks)
     shape = sum(stack.shape[0] for stack in stacks), channels, side, side
-    chunks = arrays.as_bytes(stacks, as_released=reading != TODAY)
+    chunks = arrays.as_bytes(stacks, as_released=reading >= RELEASED)
     return Images(_grey_if_so(_square(chunks, shape, size)), None)
 
 
@@ -174,12 +178,14 @@ def _files(path: Path, size: int | None, reading: int) -> Images:
     suffix = path.suffix.lower() if path.is_file() else None
     if suffix == ".npy":
         return _arrays([listing.Entry(path, lambda: path.open("rb"), False)], size, reading)
+    natively = reading != TODAY
     try:
         if path.is_dir():
-            return _listed(listing.in_folder(path, links=reading != OLDEST), size, reading)
+            return _listed(listing.in_folder(path, reading != OLDEST, natively), size, reading)
         if suffix in (".zip", ".npz"):
             with zipfile.ZipFile(path) as archive:
-                return _listed(listing.in_archive(archive, reading != TODAY), size, reading)
+                entries = listing.in_archive(archive, reading >= RELEASED, natively)
+                return _listed(entries, size, reading)
     except (zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError) as error:
         raise DataError(
             f"--data {path} is not a whole zip archive that Python can read; get it again, or "
@@ -203,25 +209,54 @@ def _listed(entries: list[listing.Entry], size: int | None, reading: int) -> Ima
 
     usual = [entry for entry in entries if entry.path.suffix.lower() in OLDER_SUFFIXES]
     named = [e for e in entries if "idx3" in e.path.name.lower() and not e.hidden]
-    if reading == TODAY:
+    if reading < RELEASED:
         named = list(filter(idx.is_named_as_images, named))
     if found := [entry for entry in named if entry.path.suffix.lower() not in OLDER_SUFFIXES]:
         chosen = min(found, key=lambda entry: "train" not in entry.path.name.lower())
         if others := len(found) - 1 + len(usual):
             print(f"Reading {chosen.path}, and skipping {others} other IDX or image files")
         return Images(*idx.read(chosen, entries))
-    # Arrays beside as many pictures are their labels or features, but a lone picture is a preview.
-    stored, shown = visible({".npy"}), visible(OLDER_SUFFIXES)
+    stored = visible({".npy"})
+    shown = visible(OLDER_SUFFIXES | pictures.suffixes() if reading == TODAY else OLDER_SUFFIXES)
     shown = [entry for entry in shown if entry.path.name not in ("samples.png", "real.png")]
-    if reading == TODAY and stored and len(shown) < 2:
+    are_previews = len(shown) < 2 or (reading == TODAY and _are_previews(shown, stored))
+    if reading < RELEASED and stored and are_previews:
         return _arrays(stored, size, reading)
-    for packed in visible(listing.ARCHIVE_SUFFIXES | {".npz"})[:1] if reading == TODAY else ():
+    archives = visible(listing.ARCHIVE_SUFFIXES | {".npz"}) if reading < RELEASED else []
+    for packed in archives[:1]:
+        is_lone = len(archives) == 1 and len(shown) < 2 and len(entries) < 10
+        if is_lone and isinstance(packed.path, Path) and packed in visible({".zip", ".npz"}):
+            print(f"Reading {packed.path}")
+            return _files(packed.path, size, reading)
         remedy = "unpack it, or give it to --data by itself"
         if len(shown) < 2 and len(entries) < 10:
             raise DataError(f"{packed.path} is an archive inside --data; {remedy}")
         listing.warn(f"{packed.path} is an archive inside --data, and is not read; {remedy}")
-    old, released = reading >= OLDER, reading != TODAY
+    old = reading >= OLDER
     pixels = pictures.read(
-        usual if old else entries, size or FOLDER_SIZE, reading != OLDEST, old, released
+        usual if old else entries,
+        size or FOLDER_SIZE,
+        stretch=reading != OLDEST,
+        own=old,
+        as_released=reading >= RELEASED,
+        bands=reading == TODAY,
     )
     return Images(_grey_if_so(pixels), None)
+
+
+def _are_previews(shown: list[listing.Entry], stored: list[listing.Entry]) -> bool:
+    """Decide between picture files and arrays of pictures, and say so if there are both.
+
+    Arrays beside about as many files are their labels or features. A few files beside more
+    pictures in arrays are previews.
+    """
+    if not (count := arrays.count_pictures(stored)):
+        return False
+    are_previews = len(shown) < count and len(shown) <= max(MOST_PREVIEWS, count // 10)
+    files = f"{len(shown)} picture files such as {shown[0].path.name}"
+    sides = [files, f"the arrays such as {stored[0].path.name}"]
+    listing.warn(
+        f"--data holds both pictures and arrays. Reading {sides[are_previews]}, and not "
+        f"{sides[not are_previews]}; to read those, give them a folder of their own"
+    )
+    return are_previews

@@ -82,7 +82,7 @@ def _as_stack(entry: Entry, shape: tuple[int, ...], dtype: Any) -> Stack | None:
 
 
 def find_stacks(entries: list[Entry]) -> list[Stack]:
-    """Choose the arrays that hold the pictures, and say which are left out."""
+    """Choose the arrays that hold the pictures."""
     headers = [(entry, *_header(entry)) for entry in entries]
     if len(entries) > 1 and entries[0].path.parent.suffix.lower() != ".npz":
         # In a folder, a short first dimension is one picture's channels.
@@ -109,9 +109,15 @@ def find_stacks(entries: list[Entry]) -> list[Stack]:
         chosen = max(large, key=rank)
         alike = [s for s in large if kind(s) == kind(chosen) and s.shape[1:] == chosen.shape[1:]]
         stacks = alike
-    if others := len(entries) - len(stacks):
-        print(f"Reading {len(stacks)} arrays such as {stacks[0].entry.path}, and skipping {others}")
     return stacks
+
+
+def count_pictures(entries: list[Entry]) -> int:
+    """Return the number of pictures in these arrays, which is 0 if they hold something else."""
+    try:
+        return sum(stack.shape[0] for stack in find_stacks(entries)) if entries else 0
+    except DataError:
+        return 0
 
 
 def as_bytes(stacks: list[Stack], as_released: bool) -> Iterator[Tensor]:

@@ -1,6 +1,7 @@
 """Reads image files, whatever their format, size, colour mode and depth, and accounts for each."""
 
 import io
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,10 +22,21 @@ SIXTEEN_BITS: Range = 0, 2**16
 # Pictures for which Pillow needs a plug-in, and whose loss is worth a warning.
 FOREIGN = {".arw", ".cr2", ".cr3", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".nef", ".svg"}
 MOST_WARNINGS = 20
+# Formats that Pillow recognises, but that seldom hold a picture.
+NOT_PICTURES = {"BUFR", "EPS", "GRIB", "HDF5", "IPTC", "MPEG"}
 
-
+_BAR = {"delay": 3, "unit": "file", "disable": None}  # None shows it only on a terminal.
 # A file in an archive is unpacked into memory up to this many bytes.
 MOST_BUFFERED = 1 << 26
+
+
+def suffixes() -> set[str]:
+    """Return the suffixes that mark a file as a picture, whether or not it can be read."""
+    require("PIL")
+    from PIL import Image
+
+    kinds = Image.registered_extensions().items()
+    return {s for s, kind in kinds if kind in Image.OPEN.keys() - NOT_PICTURES} | FOREIGN
 
 
 def read(
@@ -33,23 +45,25 @@ def read(
     stretch: bool = True,
     own: bool = False,
     as_released: bool = False,
+    bands: bool = True,
 ) -> Tensor:
     """Return bytes of shape (count, 3, size, size): upright, opaque, and cropped to the centre.
 
     The options serve runs that began with earlier releases. Without `stretch`, deep images are not
     spread over their range. `own` takes this program's pictures too. `as_released` looks for no
-    marks of missing data, and always uses a white ground.
+    marks of missing data, and always uses a white ground. Without `bands`, a TIFF of separate bands
+    is read as Pillow reads it.
     """
     require("PIL", "tqdm")
     from tqdm import tqdm
 
-    survey = _Survey(entries, own)
-    found = list(filter(survey.is_picture, tqdm(entries, "Listing", delay=3, unit="file")))
+    survey = _Survey(entries, own, bands)
+    found = list(filter(survey.is_picture, tqdm(entries, "Listing", **_BAR)))
     check_images(len(found), 3, size)
     ranges = survey.ranges(not as_released) if stretch else {"I": SIXTEEN_BITS}
     pixels, count = torch.empty(len(found), 3, size, size, dtype=torch.uint8), 0
-    for entry in tqdm(found, "Reading", delay=3, unit="file"):
-        with survey.reading(entry), _opened(entry) as image:
+    for entry in tqdm(found, "Reading", **_BAR):
+        with survey.reading(entry), _opened(entry, bands) as image:
             pixels[count] = _square(image, size, ranges, as_released)
             count += 1
     survey.report(count)
@@ -57,7 +71,7 @@ def read(
 
 
 @contextmanager
-def _opened(entry: Entry) -> Iterator[Any]:
+def _opened(entry: Entry, bands: bool) -> Iterator[Any]:
     from PIL import Image
 
     with entry.open() as file:
@@ -67,17 +81,31 @@ def _opened(entry: Entry) -> Iterator[Any]:
             start = file.read(MOST_BUFFERED)
             source = io.BytesIO(start) if len(start) < MOST_BUFFERED else file
         with Image.open(source) as image:
+            if bands and image.format == "TIFF":
+                _decode_bands_in_full_depth(image)
             yield image
+
+
+def _decode_bands_in_full_depth(image: Any) -> None:
+    """Correct Pillow, which reads each band of an uncompressed planar TIFF as plain bytes."""
+    from PIL.TiffImagePlugin import BITSPERSAMPLE, PLANAR_CONFIGURATION, SAMPLESPERPIXEL
+
+    tags = image.tag_v2
+    if tags.get(PLANAR_CONFIGURATION) != 2 or image.use_load_libtiff:
+        return
+    if tags.get(SAMPLESPERPIXEL, 1) == 1:  # A single band is stored alike in both layouts.
+        tags[PLANAR_CONFIGURATION] = 1
+        image._setup()
+    elif tags[BITSPERSAMPLE][0] == 16:
+        depth = ";16L" if tags.prefix == b"II" else ";16B"
+        image.tile = [t._replace(args=(t.args[0] + depth, *t.args[1:])) for t in image.tile]
 
 
 class _Survey:
     """Sorts the files by their contents, and finds the range of the deep ones."""
 
-    def __init__(self, entries: list[Entry], own: bool) -> None:
-        from PIL import Image
-
-        readable = {s for s, kind in Image.registered_extensions().items() if kind in Image.OPEN}
-        self._suffixes, self._own = readable | FOREIGN, own
+    def __init__(self, entries: list[Entry], own: bool, bands: bool) -> None:
+        self._suffixes, self._own, self._bands = suffixes(), own, bands
         self._runs = {e.path.parent for e in entries if e.path.name in (CHECKPOINT, GENERATOR)}
         self._notes: dict[str, list[str]] = defaultdict(list)
         self._extremes: dict[str, Extremes] = defaultdict(Extremes)
@@ -106,7 +134,7 @@ class _Survey:
         if entry.hidden:
             self._notes["hidden"].append(path.name)
             return False
-        with self.reading(entry), _opened(entry) as image:
+        with self.reading(entry), _opened(entry, self._bands) as image:
             # The first release did not sign its pictures.
             unsigned = path.name in ("samples.png", "new.png") and not self._runs.isdisjoint(
                 [path.parent, *([path.parent.parent] if "earlier-" in path.parent.name else [])]
@@ -128,7 +156,7 @@ class _Survey:
             if not numpy.isfinite(values).all():
                 raise ValueError("it holds NaN or infinity")
             self._extremes[kind].add(values)
-        elif any("RGB" in str(tile[3]) and ";16" in str(tile[3]) for tile in image.tile):
+        elif any(re.search(r"\b(RGB\w?|R);16", str(tile[3])) for tile in image.tile):
             self._deep_colour[name] = numpy.asarray(image)[..., :3].max()
 
     def ranges(self, skip_no_data: bool) -> dict[str, Range]:
