@@ -44,6 +44,7 @@ TORCH = {
     "OptimisticAdam": partial(tm.OptimisticAdam, betas=BETAS),
     "OptimisticAdam(fused=True)": partial(tm.OptimisticAdam, betas=BETAS, fused=True),
     "ExtraAdam(fused=True)": partial(tm.ExtraAdam, betas=BETAS, fused=True),
+    "OptimisticGDA(normalize=True)": partial(tm.OptimisticGDA, normalize=True),
     "Adam": partial(torch.optim.Adam, betas=BETAS),
     "fused Adam": partial(torch.optim.Adam, betas=BETAS, fused=True),
 }
@@ -53,6 +54,7 @@ RATIOS = [
     ("optax", "OptimisticAdam"),
     ("Adam", "OptimisticAdam"),
     ("OptimisticAdam", "fused Adam"),
+    ("OptimisticGDA(normalize=True)", "OptimisticAdam"),
     ("OptimisticAdam(fused=True)", "fused Adam"),
     ("Cooper ExtraAdam", "ExtraAdam(fused=True)"),
     ("OptimisticAdam", "OptimisticAdam(fused=True)"),

@@ -122,7 +122,7 @@ def pickles():
     return torch.load(FOLDER / "pickles-1.pt", weights_only=False)
 
 
-@over([case for case in ALL if case not in OTHERS + IMPLICIT])
+@over([case for case in ALL if case not in OTHERS + IMPLICIT + NORMALIZED + ALTERNATING])
 def test_pickled_optimizers_and_companions(pickles, case):
     """Each was pickled whole after 5 stages."""
 

@@ -32,7 +32,8 @@ def residual(optimizer: Optimizer, step: float = 1.0) -> float:
     mostly noise, and `worst_case` says more.
 
     The parameters that a `coupling_prox` or a `resolvent` moves are measured by how far it would
-    move them with the step $t$. It is called on copies, and torch's random state is put back.
+    move them with the step $t$. It is called on copies, and the random generators and the buffers
+    of any modules that it calls are put back.
 
     Args:
         optimizer: any optimizer, from this package or not.

@@ -125,6 +125,7 @@ SETUPS = {
     "torch's fused Adam": iteration(torch.optim.Adam, fused=True),
     "OptimisticAdam": iteration(),
     "ExtraAdam": iteration(tm.ExtraAdam),
+    "OptimisticGDA(normalize=True)": iteration(tm.OptimisticGDA, normalize=True),
     "fused=True": iteration(fused=True),
     "capturable=True": iteration(capturable=True),
     "a GradScaler": iteration(part="scaler"),

@@ -7,7 +7,6 @@ import torch_minmax as tm
 from cases import ALTERNATING, NORMALIZED, PLAIN, Case, Game, assert_near, loss_of, over, shrink
 from reference import Player
 from torch_minmax import prox
-from torch_minmax._kernels import normalization
 
 FOUR = [
     Case(tm.ExtraGradient, {"normalize": True}, 0.3),
@@ -74,15 +73,8 @@ def test_each_tensor_of_a_group_steps_as_it_would_alone(
     method, operator, on_host, device, monkeypatch
 ):
     """Off the host the step sizes stay in a tensor, and are spread over the block's entries."""
-    build = normalization.Normalizer.__init__
-
-    def building(self, *arguments):
-        build(self, *arguments)
-        self._is_on_host &= on_host
-
-    monkeypatch.setattr(normalization.Normalizer, "__init__", building)
     random = torch.Generator().manual_seed(0)
-    shapes = [(3, 400), (), (512,), (2, 3, 4, 5), (0,), (7,)]
+    shapes = [(3, 6000), (), (512,), (2, 3, 4, 5), (0,), (7,)]
 
     def draw():
         values = [torch.randn(shape, generator=random, dtype=torch.float64) for shape in shapes]
@@ -93,10 +85,14 @@ def test_each_tensor_of_a_group_steps_as_it_would_alone(
     alone = [value.clone() for value in together]
     optimizers = [method(together, 0.1, normalize=True, prox=operator)]
     optimizers += [method([value], 0.1, normalize=True, prox=operator) for value in alone]
-    for _ in range(6):
+    for size in 0, 0, 0, 1, 1, 30, 2, 1:  # Gradients are zero at first, and jump in mid-iteration.
         for first, second, gradient in zip(together, alone, draw(), strict=True):
-            first.grad = second.grad = gradient
-        for optimizer in optimizers:
+            first.grad = second.grad = size * gradient
+        with monkeypatch.context() as patch:
+            if not on_host:
+                patch.setattr("torch_minmax._engine.plan.can_read", lambda *_: False)
+            optimizers[0].step()
+        for optimizer in optimizers[1:]:
             optimizer.step()
     assert_near(together, alone)
 

@@ -62,7 +62,7 @@ class Player:
             self.iterate, self.is_later = self.z, False
         start = self.iterate if origin == "iterate" else self.z
         if gradient is None:
-            self.z = start
+            self.z, self.is_later = start, self.is_later and origin == "here"
         else:
             self.z = self.move(start, self.direction(gradient), scale * self.lr)
             self.is_later = True

@@ -33,11 +33,12 @@ from .parameters import parameters_of
 class _OpenIteration:
     """One of our optimizers that is between two stages."""
 
+    saw_other_player = False  # True once an optimizer of other parameters has stepped
+    stepped: frozenset[int] = frozenset()  # the identities of the parameters that others stepped
+
     def __init__(self, optimizer: Optimizer) -> None:
-        self.optimizer = weakref.ref(optimizer, lambda _: _update_hooks())
+        self.optimizer = weakref.ref(optimizer, _update_hooks)
         self.parameter_ids = set(map(id, optimizer.state))
-        self.saw_other_player = False  # True once an optimizer of other parameters has stepped
-        self.stepped: set[int] = set()  # the identities of the parameters that others have stepped
         # For each other optimizer that is stepping, the shared parameters before its step.
         self.before: dict[int, dict[Tensor, Tensor]] = {}
 
@@ -52,9 +53,10 @@ def set_stage(optimizer: Optimizer, stage: int) -> None:
     key = id(optimizer.state)
     if stage:
         _open_iterations[key] = _OpenIteration(optimizer)
+        _set_hooks(True)
     else:
         _open_iterations.pop(key, None)
-    _update_hooks()
+        _update_hooks()
 
 
 def _forget_deleted_optimizers() -> None:
@@ -64,19 +66,22 @@ def _forget_deleted_optimizers() -> None:
             _open_iterations.pop(key, None)
 
 
-def _update_hooks() -> None:
-    """Register the hooks if an iteration is open, and otherwise remove them.
-
-    A registry cannot change while torch is looping over it. Then the change waits until one of our
-    hooks is called.
-    """
+def _update_hooks(_: object = None) -> None:
+    """Register the hooks if an iteration is open, and otherwise remove them."""
     if _open_iterations:
         _forget_deleted_optimizers()
-    are_needed = bool(_open_iterations)
-    if not are_needed and len(_stepping_threads) > 1 and _is_another_thread_stepping():
-        return
+    if _open_iterations or len(_stepping_threads) < 2 or not _is_another_thread_stepping():
+        _set_hooks(bool(_open_iterations))
+
+
+def _set_hooks(are_needed: bool) -> None:
+    """Add or remove the hooks, or leave that to their next call if torch is looping over them."""
     for key, registry, hook in _hooks:
-        if (key in registry) == are_needed or _is_being_looped_over(registry):
+        if (
+            len(registry) > 1
+            and (key in registry) != are_needed
+            and _is_being_looped_over(registry)
+        ):
             continue
         if are_needed:
             registry[key] = hook
@@ -86,8 +91,6 @@ def _update_hooks() -> None:
 
 def _is_being_looped_over(registry: dict[int, Any]) -> bool:
     """Return True if the running hook has others after it. After the last, torch has finished."""
-    if len(registry) < 2:
-        return False
     earlier = list(registry.values())[:-1]
     return any(hook is each for hook in callers.running_step_hooks() for each in earlier)
 
@@ -110,10 +113,10 @@ def saw_other_player(optimizer: Optimizer) -> bool:
     return bool(iteration and iteration.optimizer() and iteration.saw_other_player)
 
 
-def stepped_by_others(optimizer: Optimizer) -> set[int]:
+def stepped_by_others(optimizer: Optimizer) -> frozenset[int]:
     """Return the identities of the parameters that other optimizers have stepped since then."""
     iteration = _open_iterations.get(id(optimizer.state))
-    return iteration.stepped if iteration else set()
+    return iteration.stepped if iteration else frozenset()
 
 
 def _may_affect_others(optimizer: Optimizer) -> bool:
@@ -126,12 +129,12 @@ def _may_affect_others(optimizer: Optimizer) -> bool:
                     return True
         return False
     _stepping_threads.add(threading.get_ident())
-    if not _open_iterations or not all(key in registry for key, registry, _ in _hooks):
-        _update_hooks()
     key = id(getattr(optimizer, "state", None))
-    if not _open_iterations or (len(_open_iterations) == 1 and key in _open_iterations):
+    if len(_open_iterations) == 1 and key in _open_iterations:
         return False
-    _forget_deleted_optimizers()
+    _update_hooks()
+    if not _open_iterations:
+        return False
     ids = {id(param) for param in parameters_of(optimizer)}
     others = [each for other_key, each in _open_iterations.copy().items() if other_key != key]
     for iteration in others:
@@ -171,7 +174,7 @@ def _add_update_to_anchors(other: Optimizer) -> None:
         if not before or ours is None:
             continue
         anchors = {p: anchor for p in before if (anchor := anchor_of(ours, p)) is not None}
-        iteration.stepped.update(map(id, anchors))
+        iteration.stepped |= set(map(id, anchors))
         # The copies of a wrapper around `other` move too, so that it does not add the update again.
         rows = [
             (target, before[param], param)

@@ -103,7 +103,8 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         self._workspace.original_groups.record(self.param_groups, self.param_groups)
         if not is_copy and "state" in state and not self.state:
             self._record(stage=0, **self._method.group_state)
-        self._announce_stage()
+        if self._method.looks_ahead:
+            anchor_sync.set_stage(self, self.stage)
 
     # What a subclass must implement. `Scheme` does so from a method's rules.
 
@@ -151,12 +152,9 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         if stage or self.param_groups[0]["stage"]:
             for group in self.param_groups:
                 group["stage"] = stage
-            self._announce_stage()
+            if self._method.looks_ahead:
+                anchor_sync.set_stage(self, stage)
         torch.clear_autocast_cache()  # An enclosing autocast caches casts of the old weights.
-
-    def _announce_stage(self) -> None:
-        if self._method.looks_ahead:
-            anchor_sync.set_stage(self, self.stage)
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a player, or more parameters, at any stage. One that is listed twice counts once."""
@@ -254,10 +252,12 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         given = [weakref.ref(gradient) for gradient in scaler.gradients(self)]
         first = turns.watched(self, closure) if self._method.anticipates_others else closure
         loss, unscaled = scaler.evaluate(self, first)
-        had_gradients = bool(scaler.gradients(self))
+        found = scaler.gradients(self)
         # A closure that makes no new gradient may be a framework's empty one. Its gradients are
         # then put back after the next call has shown that.
-        is_unchanged = _are_same(given, scaler.gradients(self))
+        is_unchanged = _are_same(given, found)
+        had_gradients = bool(found)
+        del found
         kept = [(param, param.grad) for param in parameters_of(self)] if is_unchanged else []
         if self._run_stage(unscaled):
             return loss
@@ -351,7 +351,8 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
         self.state.clear()
         self.state.update(state)
         self._workspace.plans.clear()
-        self._announce_stage()
+        if self._method.looks_ahead:
+            anchor_sync.set_stage(self, self.stage)
 
 
 def _are_same(references: list["weakref.ref[Tensor]"], tensors: list[Tensor]) -> bool:

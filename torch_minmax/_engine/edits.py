@@ -14,19 +14,21 @@ So the writes between two stages are compared with those between two iterations:
 A write through `.data` is not counted.
 """
 
-import warnings
+from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._interop.callers import warn_caller
 from .._interop.sharding import local, read
 from . import anchor_sync
 from .parameters import name_of
 
 # The number of stages for which the look-ahead point is copied, in wait for an edit to recur.
 _PATIENCE = 8
+_version_of = attrgetter("_version")
 
 
 class EditWatch:
@@ -52,7 +54,7 @@ class EditWatch:
     def after_stage(self, optimizer: Optimizer, params: list[Tensor]) -> None:
         self._params = params
         try:
-            self._versions = [param._version for param in params]
+            self._versions = list(map(_version_of, params))
         except RuntimeError:  # Tensors that were made in inference mode have no counter.
             self._versions = None
         if self._suspects:
@@ -61,7 +63,7 @@ class EditWatch:
     def before_stage(self, optimizer: Optimizer, stage: int) -> None:
         if self._versions is None:
             return
-        versions, writes = [param._version for param in self._params], {}
+        versions, writes = list(map(_version_of, self._params)), {}
         if versions != self._versions and not self._has_warned:
             rows = zip(self._params, versions, self._versions, strict=True)
             writes = {param: new - old for param, new, old in rows if new != old}
@@ -121,14 +123,12 @@ class EditWatch:
 
     def _warn(self, optimizer: Optimizer, param: Tensor) -> None:
         self._has_warned = True
-        warnings.warn(
+        warn_caller(
             f"{name_of(optimizer, param)} was changed between two stages of an iteration of "
             f"{type(optimizer).__name__}, when it held a look-ahead point. The change is lost, "
             "since the iteration goes on from the weights at its start. Load or edit weights when "
             "optimizer.stage is 0, as it always is after step(closure), and give a constraint as "
-            "prox",
-            RuntimeWarning,
-            stacklevel=2,
+            "prox"
         )
 
 

@@ -16,7 +16,7 @@ from .._kernels import compiled
 from .._kernels.blocks import Operands, ParameterBlock, Pool, Scratch
 from .._kernels.geometry import Euclidean, Rule, geometry_of
 from .._kernels.layout import Layout, buckets, cut
-from .._kernels.normalization import Normalizer, field_norms
+from .._kernels.normalization import DeviceNormalizer, Normalizer, can_read, field_norms
 from .._kernels.signature import tensor_guard
 from .._kernels.vector import increment
 from .._types import Prox
@@ -130,7 +130,9 @@ class GroupPlan:
                 geometry = geometry_of(self._prox)(self._prox, block.owners, sharding.map_full)
                 self._blocks.append((None if part is operands else layout, block, geometry))
                 if part.statistics:
-                    self._normalizers[block] = Normalizer(part.columns[0], part.owners)
+                    on_host = can_read(part.columns[0][0], part.group)
+                    kind = Normalizer if on_host else DeviceNormalizer
+                    self._normalizers[block] = kind(part.columns[0], part.owners)
 
     def _has_same_views_and_alignment(self, operands: Operands) -> bool:
         if self._matches_views and not self._matches_views(*chain(*operands.columns)):

@@ -1,6 +1,5 @@
 """One stage's pass over the parameters: read and check them all, then apply a rule to them."""
 
-import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._interop.callers import warn_caller
 from .._interop.scaler import Unscaled
 from .._interop.wrappers import OriginalGroups
 from .._kernels.blocks import Operands, Pool
@@ -144,7 +144,7 @@ class Sweep:
         """Warn, unless the optimizer has already warned about this topic."""
         if topic not in self._workspace.warned:
             self._workspace.warned.add(topic)
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn_caller(message)
 
     def _read_state(self, active: ActiveGroup, gradients: list[Tensor]) -> None:
         """Collect the group's tensors, with None for missing state, and look up its plan.

@@ -6,7 +6,6 @@ So one call of the closure is watched, to see if its loss couples the two sets o
 """
 
 import itertools
-import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -17,6 +16,7 @@ from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from .._interop.callers import warn_caller
 from .._types import Closure
 from .parameters import parameters_of
 
@@ -24,7 +24,7 @@ from .parameters import parameters_of
 _last_turns: "weakref.WeakKeyDictionary[Optimizer, int]" = weakref.WeakKeyDictionary()
 _watched: "weakref.WeakSet[Optimizer]" = weakref.WeakSet()
 _clock = itertools.count()
-_latest = [0]  # the identity of the optimizer that stepped last
+_latest: list[Callable[[], object]] = [lambda: None]  # a weak reference to the last to step
 
 _OURS, _THEIRS, _BOTH = 1, 2, 3
 # These keep a sum f(ours) + g(theirs) such a sum, which does not couple the two.
@@ -34,9 +34,9 @@ _SCALINGS = {"mul", "div", "truediv"}
 
 def watched(optimizer: Optimizer, closure: Closure) -> Closure:
     """Record the optimizer's turn, and return the closure to call for its first stage."""
-    if _latest[0] == id(optimizer) and optimizer in _last_turns:
+    if _latest[0]() is optimizer:
         return closure
-    _latest[0] = id(optimizer)
+    _latest[0] = weakref.ref(optimizer)
     previous, _last_turns[optimizer] = _last_turns.get(optimizer), next(_clock)
     if previous is None or optimizer in _watched:
         return closure
@@ -107,11 +107,9 @@ def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
 
 
 def _warn(optimizer: Optimizer) -> None:
-    warnings.warn(
+    warn_caller(
         f"this {type(optimizer).__name__} and another optimizer hold players of the same game, and "
         "each is stepped with a closure. Each player then looks ahead alone, and the game can "
         "circle as under gradient descent-ascent. Give one optimizer a parameter group for each "
-        "player, or call step() without a closure on both after each backward pass",
-        RuntimeWarning,
-        stacklevel=2,
+        "player, or call step() without a closure on both after each backward pass"
     )

@@ -154,7 +154,9 @@ class ParameterBlock:
     def number(self, name: str) -> Scalar:
         """Return a numeric option of the group: see `setting`."""
         value = self.group.get(name)
-        if type(value) is float or type(value) is int:
+        if type(value) is float:
+            return value
+        if type(value) is int:
             return float(value)
         return setting(self.group, name, self.device)
 

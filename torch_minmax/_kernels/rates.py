@@ -16,7 +16,7 @@ class Rates:
     # A list on the CPU, where reading is free. Elsewhere a vector, which is never read.
     values: list[float] | Tensor
     # Turns such a vector into tensors shaped like the block's, each filled with its number.
-    spread: Callable[[Tensor], list[Tensor]]
+    spread: Callable[[Tensor], list[Tensor]] = list
 
     def numbers(self) -> list[Any]:
         """Return each tensor's number, as a float or as a tensor without dimensions."""

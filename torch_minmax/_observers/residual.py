@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._ambient import Neutral
 from .._checks import apply_prox
 from .._engine.parameters import parameters_of
+from .._interop.sandbox import sandbox
 from .._interop.scaler import remaining_scale
 from .._interop.sharding import full_tensor, local, norm, placed_like
-from .._interop.snapshot import Snapshot
 from .._kernels.vector import in_blocks
 from .._tensors import wide_copy, working_dtype
 from .._types import Group
@@ -59,9 +60,7 @@ def residual_of_hook(optimizer: Optimizer, step: float) -> float:
     ours = method_of(optimizer)
     assert ours is not None
     before = {param: wide_copy(param) for param in parameters_of(ours)}
-    after, snapshot = dict(before), Snapshot(())
-    try:
+    after = dict(before)
+    with sandbox([], []), Neutral():
         ours._constrain(after, step)
-    finally:
-        snapshot.restore()
     return norm(after[param] - point for param, point in before.items())
