@@ -9,6 +9,7 @@ nav:
       - tutorials/constraints.md
   - Guides:
       - choosing.md
+      - methods.md
       - concepts.md
       - recipes.md
       - convergence.md

@@ -155,3 +155,12 @@ def test_the_constraints_page_moves_all_its_multipliers():
 def test_the_implicit_page_reaches_the_saddle_point():
     names = run("docs/implicit.md")
     assert max(names["x"].abs().max(), names["y"].abs().max()) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["OptimisticGDA", "OGAProx", "ExtraGradient", "ClairvoyantEG"])
+def test_each_of_the_four_methods_learns_the_distribution(method):
+    code, names = sections("docs/methods.md"), {}
+    exec(code["The four methods"] + code[method], names)
+    generator = names["generator"]
+    assert type(names["optimizer"]).__name__ == method and names["optimizer"].stage == 0
+    assert abs(generator.bias - 1) < 0.15 and abs(generator.weight.abs() - 0.5) < 0.15
