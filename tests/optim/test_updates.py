@@ -239,3 +239,24 @@ def test_clairvoyant_tolerance_ends_the_loop_and_warns_when_it_cannot():
         assert calls(0.5) == (11, pytest.approx(2 / 3, abs=1e-3))  # 0.5¹⁰ is the first under tol
     with pytest.warns(RuntimeWarning, match="lr is too large"):
         assert calls(1.1)[0] == 30
+
+
+def test_ogaproxs_adaptive_steps_settle_before_rounding_errors_grow():
+    """Least squares with the readings 3 and 1, as min over x, max over y of y·(x − b) − ‖y‖²."""
+    x, y = torch.zeros(1, requires_grad=True), torch.zeros(2, requires_grad=True)
+    steps = tm.stepsizes.ogaprox(2**0.5, nu=2.0)
+    players = [{"params": [x], "lr": steps.tau}, {"params": [y], "maximize": True}]
+    optimizer = tm.OGAProx(
+        players,
+        steps.sigma,
+        coupling_prox=lambda xs, ys, tau: [xs[0] - tau * ys[0].sum()],
+        strong_concavity=2.0,
+        prox=tm.prox.SquaredL2(2.0),
+    )
+    factors = []
+    for _ in range(800):
+        y.grad = x.detach() - torch.tensor([3.0, 1.0])
+        optimizer.step()
+        factors.append(optimizer.param_groups[0]["step_factor"])
+    assert factors[200] > factors[300] > factors[500] == factors[-1]
+    assert x.item() == pytest.approx(2, abs=1e-4)

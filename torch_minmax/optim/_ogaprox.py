@@ -48,6 +48,15 @@ def _descend(factor: float, block: ParameterBlock, d: Direction, geometry: Eucli
     geometry.move(block.point, d, block.lr / factor)
 
 
+def _is_too_short(damping: float, factor: float, ys: list[Tensor]) -> bool:
+    """Return True if the adaptive σ should shrink no further. `damping` is ν·σ.
+
+    Rounding y hides an error of about eps / (ν·σ) of its size, which the growing τ passes on to x.
+    Constant steps are safe too. A σ that was short from the start may still shrink tenfold.
+    """
+    return factor <= 0.1 and damping**3 <= max(torch.finfo(y.dtype).eps for y in ys)
+
+
 def _tau(group: Group) -> float | None:
     return None if group["maximize"] else float(group["lr"]) / float(group["step_factor"])
 
@@ -98,7 +107,9 @@ class OGAProx(Scheme):
             to 0.5 for noisy gradients.
         strong_concavity: the modulus $\nu$ of strong convexity of $g$. If it is positive, each step
             sets $\theta = 1 / \sqrt{1 + \nu \sigma}$ with the least $\sigma$, then divides $\tau$
-            and multiplies $\sigma$ by $\theta$. That factor is stored apart from `lr`.
+            and multiplies $\sigma$ by $\theta$. That factor is stored apart from `lr`. To keep
+            rounding errors from growing, the steps stay constant once $\sigma$ has shrunk tenfold
+            and $\nu \sigma$ is under 0.005 in float32, or 6e-6 in float64.
         normalize: whether to give each tensor the step size `lr` / (the root mean square of its
             gradients, at its peak so far). Set it for networks: a rate near 1e-3 then works as it
             does for Adam. With `coupling_prox` it concerns y alone.
@@ -182,7 +193,8 @@ class OGAProx(Scheme):
         self._record(last_theta=theta)
         if nu:
             sigma = factor * min(float(group["lr"]) for group in y_groups)
-            theta = 1 / math.sqrt(1 + nu * sigma)
+            is_short = _is_too_short(nu * sigma, factor, _tensors(y_groups))
+            theta = 1.0 if is_short else 1 / math.sqrt(1 + nu * sigma)
             self._record(next_theta=theta, step_factor=factor * theta)
         return True
 
