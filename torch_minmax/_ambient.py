@@ -5,7 +5,7 @@ names both wherever it creates a tensor.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -76,6 +76,43 @@ class CopyInferenceTensors(TorchFunctionMode):
             return value.clone() if isinstance(value, Tensor) and _is_inference(value) else value
 
         return func(*usable(args), **{key: usable(each) for key, each in (kwargs or {}).items()})
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Keep float32 products and convolutions from being rounded to TF32 or bfloat16.
+
+    The settings are global, so they are only touched if the caller or torch has lowered them.
+    """
+    backends: Any = torch.backends
+    with ExitStack() as stack:
+        has_own_settings = hasattr(backends, "fp32_precision")  # These came with torch 2.9.
+        owners = [backends.cuda.matmul, backends.mkldnn.matmul] if has_own_settings else []
+        if device.type == "cuda" and has_own_settings:
+            owners.append(backends.cudnn.conv)
+        elif device.type == "cuda" and backends.cudnn.allow_tf32:
+            stack.callback(setattr, backends.cudnn, "allow_tf32", True)
+            backends.cudnn.allow_tf32 = False
+        lowered = [owner for owner in owners if owner.fp32_precision not in ("ieee", "none")]
+        overall = "highest"
+        with suppress(RuntimeError):  # It cannot be read once the newer settings were used.
+            overall = torch.get_float32_matmul_precision()
+        for owner in owners if overall != "highest" else lowered:
+            stack.callback(_restore_precision, owner, owner.fp32_precision)
+        if overall != "highest":  # torch raises an error if the two kinds of setting disagree.
+            stack.callback(torch.set_float32_matmul_precision, overall)
+            torch.set_float32_matmul_precision("highest")
+        for owner in lowered:
+            owner.fp32_precision = "ieee"
+        yield
+
+
+def _restore_precision(owner: Any, precision: str) -> None:
+    owner.fp32_precision = (
+        "none"  # It then follows the more general setting, as it may have before.
+    )
+    if owner.fp32_precision != precision:
+        owner.fp32_precision = precision
 
 
 def without_autocast(tensor: Tensor) -> "torch.autocast | nullcontext[None]":

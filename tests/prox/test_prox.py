@@ -235,3 +235,71 @@ def test_a_ball_with_dim_projects_each_slice(ball, dim):
     torch.testing.assert_close(ball(1.5, dim)(point), expected)
     with pytest.raises(ValueError, match="choose a dim"):
         ball(1.5, 2)(point)
+
+
+@pytest.mark.parametrize("operator", [prox.Simplex(), prox.L1Ball(1.0)])
+@pytest.mark.parametrize("heavy", [0.0, 0.9, 1e30])
+def test_a_long_vector_keeps_its_light_entries_in_float32(operator, heavy):
+    z = torch.rand(100_000) * 4e-5
+    z[7] = heavy
+    found, expected = operator(z).double(), operator(z.double())
+    assert found.sum().item() == pytest.approx(1, abs=1e-6)
+    assert (found - expected).abs().sum() < 1e-6
+
+
+@pytest.mark.parametrize("size", [1e-3, 1e2, 1e6])
+def test_a_polyhedron_at_a_corner_with_many_bounds(size):
+    rows, limits = torch.cat([torch.eye(120), -torch.eye(120)]), torch.ones(240) * 1e-4
+    z = size * torch.randn(120, dtype=torch.float64)
+    bound = limits[0].item()
+    assert_near([prox.Polyhedron(rows, limits)(z)], [z.clamp(-bound, bound)], 1e-14 * size)
+    budget = prox.Polyhedron(torch.cat([-torch.eye(120), torch.ones(1, 120)]), torch.eye(121)[-1])
+    assert_near([budget(z)], [prox.L1Ball(1.0)(z.relu())], 1e-9)
+
+
+def test_a_polyhedron_with_few_rows_takes_many_variables_and_a_huge_one_is_refused(monkeypatch):
+    normal, z = torch.randn(2, 200_000, dtype=torch.float64)
+    twice = prox.Polyhedron(torch.stack([normal, 2 * normal]), torch.tensor([-5e3, -1e4]))
+    assert_near([twice(z)], [prox.Halfspace(normal, -5e3)(z)], 1e-12)
+    monkeypatch.setattr(prox._polyhedron, "MOST_DIMENSIONS", 3)
+    with pytest.raises(ValueError, match="too large.*multipliers"):
+        prox.Polyhedron(torch.eye(4), torch.ones(4))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_singular_resolvent_is_refused_and_a_badly_scaled_one_is_not(dtype):
+    turn = torch.linalg.qr(torch.randn(4, 4, dtype=torch.float64)).Q
+    values, z = torch.tensor([-10.0, 1, 2, 3]).double(), torch.ones(4, dtype=dtype)
+    for matrix in values.diag(), turn * values @ turn.T:
+        resolvent = prox.affine_resolvent(matrix)
+        before = resolvent([z], 0.05)
+        with pytest.raises(ValueError, match="singular.*lower lr"):
+            resolvent([z], 0.1)
+        assert_near(resolvent([z], 0.05), before, 0)
+    stiff = torch.tensor([1e12, 1, 0, 1e-12], dtype=dtype)
+    assert_near(prox.affine_resolvent(stiff.diag())([z], 1.0), [1 / (1 + stiff)], 1e-7)
+
+
+@pytest.mark.parametrize("operator", [None, prox.NonNegative(), lambda z, step: z.clamp_(min=0)])
+def test_inexact_moves_a_soft_coordinate_beside_a_stiff_one_in_float32(operator):
+    stiffness, goal = torch.tensor([3e3, 1.0]), torch.tensor([2.0, 1003.0])
+    hook = prox.inexact(
+        lambda xs, ys: stiffness @ (xs[0] - goal).square() / 2, operator, max_steps=3000
+    )
+    (found,) = hook([torch.tensor([0.0, 1000.0])], [torch.zeros(1)], 1.0)
+    assert found.dtype == torch.float32
+    assert_near([found], [torch.tensor([6000 / 3001, 1001.5])], 5e-3)
+
+
+def test_entropy_differentiates_in_its_weight_and_follows_it():
+    z = torch.randn(2, 4, dtype=torch.float64, requires_grad=True)
+    weight = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda z, w: prox.Entropy(w)(z, STEP), (z, weight))
+    assert torch.autograd.gradgradcheck(lambda z, w: prox.Entropy(w)(z, STEP), (z, weight))
+    operator, stored = prox.Entropy(weight), pickle.dumps(prox.Entropy(2 * weight))
+    weight.data.fill_(0.6)
+    for each in operator, pickle.loads(stored):
+        assert_near([each(z, STEP)], [prox.Entropy(0.6)(z, STEP)], 1e-15)
+    weight.data.fill_(-0.1)
+    with pytest.raises(ValueError, match="must stay above 0"):
+        operator(z, STEP)

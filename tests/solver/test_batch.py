@@ -179,10 +179,11 @@ def test_too_few_rounds_and_an_unbounded_problem_are_not_called_converged():
         solve_batch(lambda x, y: (x - y.square()).sum(1), *torch.zeros(2, 2, 1))
 
 
-def test_the_gradient_is_finite_where_the_solution_is_not_unique():
+def test_the_gradient_is_finite_and_warns_where_the_solution_is_not_unique():
     games = torch.stack([torch.zeros(4, 3), randn(2, 3).float().repeat(2, 1)]).requires_grad_()
     result = solve_games(games)
-    (result.x * torch.arange(4)).sum().backward()
+    with pytest.warns(RuntimeWarning, match="2 of 2 problems.*not unique"):
+        (result.x * torch.arange(4)).sum().backward()
     assert result.converged.all() and games.grad.abs().max() < 100
 
 

@@ -21,6 +21,12 @@ def nodes_below(roots: Iterable[Any]) -> set[Any]:
     return seen - {None}
 
 
+def uses_other_leaves(output: Tensor, leaf: Tensor) -> bool:
+    """Return True if `output` depends on a tensor other than `leaf` that requires grad."""
+    nodes = nodes_below([output.grad_fn])
+    return any(getattr(node, "variable", leaf) is not leaf for node in nodes)
+
+
 def graph_position() -> int:
     """Return a number below that of every autograd node that this thread makes from now on."""
     node: Any = (2 * torch.ones((), device="cpu", requires_grad=True)).grad_fn

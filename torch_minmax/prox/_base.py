@@ -1,5 +1,8 @@
 """What the ready-made operators share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -14,6 +17,20 @@ from ._structure import Derivative, Equality
 # With a step this much shorter than usual, a prox enforces constraints and ignores penalties.
 VANISHING_STEP = 1e-20
 _PACKAGE = __name__.rpartition(".")[0]
+_REFUSES_LOST_GRADIENTS = ContextVar("refuses_lost_gradients", default=False)
+
+
+@contextmanager
+def refusing_lost_gradients(is_active: bool) -> Iterator[None]:
+    """Make an operator raise if it is called and owes one of its arguments a gradient.
+
+    This also reaches the operators that a user's prox or objective calls.
+    """
+    token = _REFUSES_LOST_GRADIENTS.set(is_active)
+    try:
+        yield
+    finally:
+        _REFUSES_LOST_GRADIENTS.reset(token)
 
 
 class Operator:
@@ -24,11 +41,24 @@ class Operator:
     _elementwise = False
     # The attributes of such an operator that may be 0-dim tensors in place of numbers.
     _numbers: tuple[str, ...] = ()
-    # False for the wrapper of a user's callable. That gets points in its parameter's own dtype, and
+    # False if it calls a user's function. That gets points in its parameter's own dtype, and
     # what autograd says of it is checked against differences.
     _is_built_in = True
+    # The name of an argument that required grad, and of which only the value was kept.
+    _detached: str | None = None
+
+    def _note_detached(self, **arguments: Any) -> None:
+        for name, value in arguments.items():
+            if _requires_grad(value):
+                self._detached = name
 
     def __call__(self, point: Tensor, step: Scalar = 1.0) -> Tensor:
+        if self._detached and _REFUSES_LOST_GRADIENTS.get():
+            raise ValueError(
+                f"the {self._detached} of {type(self).__name__} requires grad, and would get no "
+                "gradient; detach it, put that term into the objective (a constraint with a "
+                "multiplier), or write the prox yourself in torch operations"
+            )
         if not point.is_floating_point():
             raise TypeError(f"{self!r} takes a real floating-point tensor, got {point.dtype}")
         if point.numel() == 0:
@@ -84,23 +114,18 @@ class Operator:
         operator's name, and ends with the remedy.
         """
         name = type(self).__name__
-        if any(isinstance(each, Constant) and each.required_grad for each in vars(self).values()):
-            return (
-                f"{name} was built from a tensor that requires grad, which would get no gradient; "
-                "detach it, or put that constraint into the objective with a multiplier"
-            )
         if not self._couples_first_dim(rank):
             return None
         remedy = "give it a dim other than the first" if hasattr(self, "dim") else "choose another"
         return f"{name} couples the problems of the batch; {remedy}, or use solve"
 
+    def _for_batch(self, dtype: torch.dtype) -> "Operator":
+        """Return the operator with which `solve_batch` finds solutions of this dtype."""
+        return self
+
     def _couples_first_dim(self, rank: int) -> bool:
         dims = self._coupled_dims()
         return dims is None or any(dim % rank == 0 for dim in dims)
-
-    def _calls_users_code(self) -> bool:
-        """Return True if this is a user's callable, or applies one."""
-        return not self._is_built_in
 
     def _at(self, whole: Tensor, rows: Tensor) -> Prox:
         """Return this operator restricted to some rows of a vector. It must couple no entries."""
@@ -109,6 +134,12 @@ class Operator:
     def __repr__(self) -> str:
         shown = (f"{key}={value!r}" for key, value in vars(self).items() if key[0] != "_")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _requires_grad(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_requires_grad, value))
+    return isinstance(value, Tensor) and value.requires_grad
 
 
 def is_elementwise(prox: Any) -> bool:
@@ -143,10 +174,8 @@ def ignores_shifts(prox: Any, like: Tensor, dims: tuple[int, ...]) -> bool:
 class Constant:
     """An operator's tensor argument, copied once to each device and dtype that it meets."""
 
-    required_grad = False  # This default also serves pickles that lack the attribute.
-
     def __init__(self, name: str, value: Any, *, finite: bool = True) -> None:
-        self.name, self.required_grad = name, bool(getattr(value, "requires_grad", False))
+        self.name = name
         try:
             with Neutral():
                 self.value = in_double_on_cpu(value).clone()

@@ -13,6 +13,7 @@ from .._ambient import Neutral
 from .._tensors import local_norm
 from .._types import CouplingProx, Prox
 from ._entropic import EntropicSimplex
+from ._wrappers import as_operator
 
 Objective = Callable[[list[Tensor], list[Tensor]], Tensor]
 _REMEDY = (
@@ -61,8 +62,8 @@ def inexact(
     Args:
         objective: $\Phi$ as `(xs, ys) -> scalar`, which must be convex and smooth in xs.
         prox: the constraint, or the nonsmooth part of $\Phi$, on each tensor of x.
-        tol: the factor by which the subproblem's projected gradient must shrink. It also stops at
-            rounding error.
+        tol: the factor by which the subproblem's projected gradient must shrink. It also stops once
+            every entry of that gradient is down to its own rounding error.
         max_steps: the most inner steps. Reaching it gives a warning.
 
     Examples:
@@ -136,32 +137,82 @@ def _inexact(
 ) -> list[Tensor]:
     if tau == 0:
         return xs
-
-    def inner_gradient(us: list[Tensor]) -> list[Tensor]:  # of Φ(u, y) + ‖u − x‖²/(2τ)
-        return _add(_gradient(objective, us, ys), _add(us, xs, -1), 1 / tau)
-
-    rounding = 4 * max(torch.finfo(x.dtype).eps for x in xs)
+    subproblem = _Subproblem(objective, prox, xs, ys, tau)
     step, target = tau, None
-    current, ahead, gradient = xs, xs, inner_gradient(xs)
+    current = ahead = subproblem.start
+    gradient = subproblem.gradient(ahead)
     for _ in range(max_steps):
-        trial = _prox_of_each(prox, _add(ahead, gradient, -step), step)
-        length = local_norm(_add(trial, ahead, -1))
+        trial = subproblem.prox(_add(ahead, gradient, -step), step)
+        move = _add(trial, ahead, -1)
+        length = local_norm(move)
         if not math.isfinite(length):
             raise FloatingPointError("prox.inexact met a gradient that is not finite; lower lr")
-        if length <= rounding * local_norm(trial):
-            return trial
-        if not step * local_norm(_add(inner_gradient(trial), gradient, -1)) <= 1.001 * length:
+        if length <= subproblem.rounding * local_norm(trial):
+            if subproblem.is_rounding_error(ahead, gradient, [each / step for each in move]):
+                return subproblem.rounded(trial)
+        elif (
+            not step * local_norm(_add(subproblem.gradient(trial), gradient, -1)) <= 1.001 * length
+        ):
             step /= 2
             continue
         target = tol * length / step if target is None else target
         if length / step <= target:
-            return trial
+            return subproblem.rounded(trial)
         root = math.sqrt(step / tau)  # the inner problem is (1/τ)-strongly convex
         ahead = _add(trial, _add(trial, current, -1), (1 - root) / (1 + root))
-        current, gradient = trial, inner_gradient(ahead)
+        current, gradient = trial, subproblem.gradient(ahead)
     warnings.warn(
         f"prox.inexact did not reach tol in {max_steps} steps; raise max_steps or tol",
         RuntimeWarning,
         stacklevel=2,
     )
-    return current
+    return subproblem.rounded(current)
+
+
+class _Subproblem:
+    """Φ(u, y) + ‖u − x‖²/2τ, with u held in float64 where the device has it.
+
+    One stiff coordinate makes all steps short, and float32 would round those of the others away.
+    The user's functions still get u in the dtype of x.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        prox: Prox | None,
+        xs: list[Tensor],
+        ys: list[Tensor],
+        tau: float,
+    ) -> None:
+        self._objective, self._prox, self._xs, self._ys, self._tau = objective, prox, xs, ys, tau
+        self.start = [x if x.is_mps or x.is_complex() else x.double() for x in xs]
+        self.rounding = 4 * max(torch.finfo(x.dtype).eps for x in xs)
+        self._noise = [torch.zeros_like(x.real) for x in self.start]
+        self._random = torch.Generator().manual_seed(0)
+
+    def rounded(self, us: list[Tensor]) -> list[Tensor]:
+        return [u.to(x.dtype) for u, x in zip(us, self._xs, strict=True)]
+
+    def gradient(self, us: list[Tensor]) -> list[Tensor]:
+        of_objective = _gradient(self._objective, self.rounded(us), self._ys)
+        return _add(of_objective, _add(us, self.start, -1), 1 / self._tau)
+
+    def prox(self, us: list[Tensor], step: float) -> list[Tensor]:
+        if as_operator(self._prox)._is_built_in:
+            return _prox_of_each(self._prox, us, step)
+        given = self.rounded(us)
+        results = _prox_of_each(self._prox, [each.clone() for each in given], step)
+        return [u.where(new == old, new) for u, old, new in zip(us, given, results, strict=True)]
+
+    def is_rounding_error(
+        self, us: list[Tensor], gradient: list[Tensor], residual: list[Tensor]
+    ) -> bool:
+        """Return True if no entry of the residual exceeds what rounding u does to that entry."""
+        signs = [torch.rand(u.shape, generator=self._random, device="cpu") - 0.5 for u in us]
+        nearby = [u + self.rounding * u * s.sign().to(u) for u, s in zip(us, signs, strict=True)]
+        changes = _add(self.gradient(nearby), gradient, -1)
+        self._noise = [
+            old.maximum(new.abs()) for old, new in zip(self._noise, changes, strict=True)
+        ]
+        pairs = zip(residual, self._noise, strict=True)
+        return all(bool((each.abs() <= 2 * noise).all()) for each, noise in pairs)

@@ -1,5 +1,6 @@
 """The Euclidean prox of the entropy on the probability simplex."""
 
+import copy
 import math
 from typing import Any
 
@@ -27,7 +28,8 @@ class Entropy(Operator):
     where the shift $s$ makes the entries sum to 1. It can be differentiated.
 
     Args:
-        weight: the weight $w$, or temperature. With 0 this is `Simplex`.
+        weight: the weight $w$, or temperature. With 0 this is `Simplex`. A tensor that requires
+            grad is read at each call and gets its gradient. It must stay above 0.
         dim: the dimension along which the entries sum to 1. The others are a batch.
 
     Examples:
@@ -40,26 +42,63 @@ class Entropy(Operator):
         McKelvey and Palfrey (1995), Quantal Response Equilibria for Normal Form Games.
     """
 
-    def __init__(self, weight: float, dim: int = -1) -> None:
-        self.weight = checks.number("weight", weight, at_least=0)
+    # These defaults also serve pickles that lack the attributes.
+    _learned: Tensor | None = None  # the weight, if it requires grad
+    _least = 0.0  # No probability is returned that is smaller.
+
+    def __init__(self, weight: Scalar, dim: int = -1) -> None:
+        self.weight = weight
         self.dim = checks.integer("dim", dim)
+
+    @property
+    def weight(self) -> Scalar:
+        """The temperature: a number, or the tensor that is being learned."""
+        return vars(self)["weight"] if self._learned is None else self._learned
+
+    @weight.setter
+    def weight(self, value: Scalar) -> None:
+        vars(self)["weight"] = checks.number("weight", value, at_least=0)
+        if isinstance(value, Tensor) and value.requires_grad:
+            self._learned = value
+        else:
+            vars(self).pop("_learned", None)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(weight={self.weight!r}, dim={self.dim!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep only the value of a weight that was computed, since its graph cannot be copied."""
+        if self._learned is None or self._learned.is_leaf:
+            return vars(self)
+        return {**vars(self), "weight": self._learned.item(), "_learned": None}
+
+    def _for_batch(self, dtype: torch.dtype) -> Operator:
+        """Keep every probability above underflow, so that its logarithm has the right gradient."""
+        result = copy.copy(self)
+        result._learned, result._least = self._learned, torch.finfo(dtype).tiny ** 0.8
+        return result
 
     def _coupled_dims(self) -> tuple[int, ...] | None:
         return (self.dim,)
 
     def _temperature(self, point: Tensor, step: Scalar) -> Tensor:
         """Return t for each entry, within the range in which the iteration cannot overflow."""
-        finfo = torch.finfo(point.dtype)
-        return (torch.ones_like(point) * (self.weight * step)).clamp(
-            finfo.tiny**0.5, finfo.max**0.8
-        )
+        finfo, weight = torch.finfo(point.dtype), self.weight
+        if isinstance(weight, Tensor):
+            if not 0 < weight.item() < math.inf:
+                raise ValueError(
+                    f"the learned weight of Entropy must stay above 0, and is {weight.item()}; "
+                    "learn its logarithm, and build Entropy(log_weight.exp()) in each step"
+                )
+            weight = weight.reshape(()).to(point)
+        return (torch.ones_like(point) * (weight * step)).clamp(finfo.tiny**0.5, finfo.max**0.8)
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         check_dim(self, self.dim, point)
-        t = self._temperature(point, step).detach()
-        if not (point.requires_grad and torch.is_grad_enabled()):
-            return _solve(point, t, self.dim)
-        result: Tensor = _Differentiable.apply(point, t, self.dim)
+        t = self._temperature(point, step)
+        if not ((point.requires_grad or t.requires_grad) and torch.is_grad_enabled()):
+            return _solve(point, t, self.dim, self._least)
+        result: Tensor = _Differentiable.apply(point, t, self.dim, self._least)
         return result
 
     def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
@@ -79,7 +118,7 @@ def _wright_omega(a: Tensor, newton_steps: int) -> Tensor:
     return w
 
 
-def _solve(z: Tensor, t: Tensor, dim: int) -> Tensor:
+def _solve(z: Tensor, t: Tensor, dim: int, least_result: float) -> Tensor:
     z, log_t = z - z.amax(dim, keepdim=True), t.log()
     # Two lower bounds on the shift make a close first guess. One is Jensen's inequality for the k
     # largest entries, whose mean weight is at most 1/k. The other is a softmax's shift, less 1.
@@ -99,7 +138,8 @@ def _solve(z: Tensor, t: Tensor, dim: int) -> Tensor:
     # The last Newton step is applied to the weights themselves, which have digits to spare.
     p, slope = t * w, w / (1 + w)
     p = (p - slope * (p.sum(dim, keepdim=True) - 1) / slope.sum(dim, keepdim=True)).clamp_min(0)
-    return p / p.sum(dim, keepdim=True)
+    p = p / p.sum(dim, keepdim=True)
+    return p.clamp_min(least_result) if least_result else p
 
 
 def _correction(w: Tensor, t: Tensor, dim: int) -> Tensor:
@@ -125,17 +165,25 @@ class _Differentiable(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(z: Tensor, t: Tensor, dim: int) -> Tensor:
-        return _solve(z, t, dim)
+    def forward(z: Tensor, t: Tensor, dim: int, least: float) -> Tensor:
+        return _solve(z, t, dim, least)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, int], output: Tensor) -> None:
-        ctx.save_for_backward(output, inputs[1])
-        ctx.dim = inputs[2]
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, int, float], output: Tensor) -> None:
+        z, t, ctx.dim, ctx.least = inputs
+        ctx.save_for_backward(output, t, z if t.requires_grad else None)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        p, t = ctx.saved_tensors
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
+        p, t, z = ctx.saved_tensors
         slope = p / (p + t)
         mean = (slope * gradient).sum(ctx.dim, keepdim=True) / slope.sum(ctx.dim, keepdim=True)
-        return slope * (gradient - mean), None, None
+        for_z = slope * (gradient - mean)
+        if z is None:
+            return for_z, None, None, None
+        # Raising t by δ acts as lowering z by δ·log p. Where p was raised to `least`, its true
+        # logarithm follows from the equation that it shares with the largest entry.
+        top = p.amax(ctx.dim, keepdim=True)
+        from_equation = top.log() + (z - z.amax(ctx.dim, keepdim=True) + top) / t
+        logs = torch.where(p > ctx.least, p.masked_fill(p == 0, 1).log(), from_equation)
+        return for_z, -for_z * logs.masked_fill(p == 0, 0), None, None

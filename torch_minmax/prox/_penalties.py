@@ -1,5 +1,6 @@
 """Proximal operators of penalties: argmin over u of step·penalty(u) + ‖u − z‖²/2."""
 
+import copy
 from typing import Any, cast
 
 import torch
@@ -18,6 +19,7 @@ class _Penalty(Operator):
 
     def __init__(self, weight: float) -> None:
         self.weight = checks.number("weight", weight, at_least=0)
+        self._note_detached(weight=weight)
 
 
 class L1(_Penalty):
@@ -166,5 +168,13 @@ class SquaredL2(_Penalty):
     def _fault_on_batch(self, rank: int) -> str | None:
         return as_operator(self.within)._fault_on_batch(rank)
 
-    def _calls_users_code(self) -> bool:
-        return as_operator(self.within)._calls_users_code()
+    def _for_batch(self, dtype: torch.dtype) -> Operator:
+        if self.within is None or not self._is_built_in:
+            return self
+        result = copy.copy(self)
+        result.within = as_operator(self.within)._for_batch(dtype)
+        return result
+
+    @property
+    def _is_built_in(self) -> bool:  # type: ignore[override]
+        return as_operator(self.within)._is_built_in

@@ -1,16 +1,20 @@
 """Projection onto a general polyhedron, through a quadratic-programming solver."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks as checks
+from .._ambient import Neutral
 from .._tensors import in_double_on_cpu
 from .._types import Scalar
 from ._base import Constant, Operator
 
 _INFEASIBLE = -1  # DAQP's exit flag
+# DAQP holds several dense square matrices, whose side is the lesser of A's two dimensions.
+MOST_DIMENSIONS = 10_000
 
 
 class Polyhedron(Operator):
@@ -19,7 +23,8 @@ class Polyhedron(Operator):
     $$A z \le b$$
 
     It runs the active-set solver DAQP on the CPU in float64, and needs the extra `qp`. The result
-    is exact to rounding. It suits up to a few thousand variables and constraints.
+    is exact to rounding. It suits up to a few thousand constraints. More than 10,000 of both
+    variables and constraints are refused.
 
     Args:
         A: the matrix, with a row for each inequality.
@@ -38,11 +43,17 @@ class Polyhedron(Operator):
     A = b = checks.FixedOption()
 
     def __init__(self, A: Tensor, b: Tensor) -> None:
+        self._note_detached(A=A, b=b)
         matrix, limits = Constant("A", A).value, Constant("b", b).value
         if matrix.dim() != 2 or limits.shape != matrix.shape[:1]:
             raise ValueError(
                 "A must be a matrix and b a vector with an entry for each of its rows, got shapes "
                 f"{tuple(matrix.shape)} and {tuple(limits.shape)}"
+            )
+        if min(matrix.shape) > MOST_DIMENSIONS:
+            raise ValueError(
+                f"A has shape {tuple(matrix.shape)}, too large for a dense QP solver; use Box for "
+                "bounds, and give the other constraints multipliers"
             )
         lengths = torch.linalg.vector_norm(matrix, dim=1)
         rows = lengths > 0
@@ -83,17 +94,32 @@ class Polyhedron(Operator):
         if not (slack < -1e-13 * z.abs().sum()).any():
             return z
         # The shortest move u with Au ≤ slack, in units that suit the solver's absolute tolerances.
-        unit = max(-slack.min().item(), 1e-3 * z.abs().max().item())
+        unit, (basis, rows) = -slack.min().item(), self._row_space
+        steps = 100 * sum(rows.shape)
         move, _, flag, _ = daqp.solve(
-            torch.eye(len(z), dtype=z.dtype, device="cpu").numpy(),
-            torch.zeros_like(z).numpy(),
-            self._rows.numpy(),
+            torch.eye(rows.shape[1], dtype=z.dtype, device="cpu").numpy(),
+            rows.new_zeros(rows.shape[1]).numpy(),
+            rows.numpy(),
             (slack / unit).numpy(),
-            primal_tol=1e-11,
-            iter_limit=100 * (len(z) + len(slack)),
+            primal_tol=max(1e-11, 1e-14 * z.abs().max().item() / unit),
+            iter_limit=steps,
+            cycle_tol=steps,  # Many tiny violations in a row would be taken for a cycle.
         )
         if flag == _INFEASIBLE:
             return None
         if flag < 0:
             raise RuntimeError(f"the QP solver failed with flag {flag}; drop redundant rows of A")
-        return z + unit * torch.from_numpy(move)
+        shift: Tensor = unit * torch.from_numpy(move)
+        return z + (shift if basis is None else basis @ shift)
+
+    @cached_property
+    def _row_space(self) -> tuple[Tensor | None, Tensor]:
+        """An orthonormal basis of the rows, and the rows in it. None stands for the standard basis.
+
+        The shortest move is a combination of the rows, so a few rows make a small problem.
+        """
+        if len(self._rows) >= self._rows.shape[1]:
+            return None, self._rows
+        with Neutral():
+            basis, triangle = torch.linalg.qr(self._rows.T)
+            return basis, triangle.T.contiguous()

@@ -15,7 +15,7 @@ def affine_resolvent(matrix: Tensor, offset: Tensor | None = None) -> Resolvent:
     $$z^+ = (I + \eta M)^{-1} (z - \eta c)$$
 
     Here $z$ is all parameters, flattened and joined in order. The matrix is factorised once for
-    each new step size.
+    each new step size. A step size at which $I + \eta M$ is singular is refused.
 
     Args:
         matrix: $M$. For $\min_x \max_y x^\top B y$ it is `[[0, B], [-B.T, 0]]`.
@@ -50,8 +50,22 @@ class _AffineResolvent:
                 "they must be as many"
             )
         if self._factored_for != (step, z.device, z.dtype):
-            identity = torch.eye(len(z), device=z.device, dtype=z.dtype)
-            self._factors = tuple(torch.linalg.lu_factor_ex(identity + step * matrix))[:2]
+            self._factors = _factors(matrix, step)
             self._factored_for = (step, z.device, z.dtype)
         right_side = z - step * self._offset.spread(z)
         return unflatten(torch.linalg.lu_solve(*self._factors, right_side[:, None])[:, 0], zs)
+
+
+def _factors(matrix: Tensor, step: float) -> tuple[Tensor, Tensor]:
+    """Return the LU factors of I + step·matrix, unless it is singular to rounding error."""
+    identity = torch.eye(len(matrix), device=matrix.device, dtype=matrix.dtype)
+    factors, pivots, _ = torch.linalg.lu_factor_ex(identity + step * matrix)
+    # This is how far rounding the entries, with varied signs, moves a solution of size 1.
+    signs = torch.arange(1, len(matrix) + 1, device=matrix.device).to(matrix).square().sin()
+    errors = torch.finfo(matrix.dtype).eps * (1 + (step * matrix).abs().sum(1)) * signs
+    if not (torch.linalg.lu_solve(factors, pivots, errors[:, None]).abs() < 0.3).all():
+        raise ValueError(
+            f"I + lr·matrix is singular in {matrix.dtype} at lr={step}; lower lr, and check the "
+            "signs of matrix, since that of a convex-concave problem has no negative eigenvalue"
+        )
+    return factors, pivots

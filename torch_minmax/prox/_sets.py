@@ -55,6 +55,7 @@ class Box(Operator):
 
     def __init__(self, low: Scalar, high: Scalar) -> None:
         self._low, self._high = bounds(low, high)
+        self._note_detached(low=low, high=high)
         self._elementwise = self._low.value.dim() == self._high.value.dim() == 0
         self.__setstate__({})
 
@@ -113,7 +114,8 @@ class Ball(Operator):
     def __init__(self, radius: float) -> None:
         if checks.number("radius", radius) < 0:
             raise ValueError(f"the ball is empty: radius must be at least 0, got {radius!r}")
-        self.radius = float(radius)
+        self.radius = checks.number("radius", radius)
+        self._note_detached(radius=radius)
 
     def _dual_norms(self, field: Tensor) -> Tensor:
         """Return numbers whose sum is max ⟨field, z⟩ over the points z of the unit ball."""
@@ -199,6 +201,7 @@ class _Affine(Operator):
     normal = offset = checks.FixedOption()
 
     def __init__(self, normal: Tensor, offset: float) -> None:
+        self._note_detached(normal=normal, offset=offset)
         vector, offset = Constant("normal", normal).value, checks.number("offset", offset)
         length = safe_norm(vector).item()
         if length == 0 and (offset < 0 or (offset > 0 and not self._one_sided)):

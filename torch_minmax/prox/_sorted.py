@@ -11,15 +11,27 @@ from ._base import Constant, Operator, check_dim
 from ._sets import SlicedBall, bounds, broadcast, gap_in_box
 from ._structure import Derivative, Equality, simplex_equality, slice_sums, within_hyperplane
 
+# The sum of a projection may be off by the entries' count times eps. Above this, it is corrected.
+MOST_SUM_ERROR = 4e-6
+
 
 def onto_simplex(point: Tensor, dim: int, total: float) -> Tensor:
-    # Only entries within `total` of the largest can stay positive. Shifting and cutting off the
-    # rest keeps every sum small, however large the entries are.
-    shifted = (point - point.amax(dim, keepdim=True)).clamp_min(-total).movedim(dim, -1)
-    ordered = shifted.sort(descending=True).values
+    point = point.movedim(dim, -1)
+    ordered = point.sort(descending=True).values
     counts = torch.arange(1, ordered.shape[-1] + 1, device=point.device)
-    threshold = ((ordered.cumsum(-1) - total) / counts).amax(-1, keepdim=True)
-    return (shifted - threshold).clamp_min(0).movedim(-1, dim)
+
+    def threshold_above(origin: Tensor) -> Tensor:
+        # Only entries within `total` of the largest can stay positive. Shifting and cutting off
+        # the rest keeps every sum small, however large the entries are.
+        sums = (ordered - origin).clamp_min(-total).cumsum(-1)
+        return ((sums - total) / counts).amax(-1, keepdim=True)
+
+    origin = point.amax(-1, keepdim=True)
+    if len(counts) * torch.finfo(point.dtype).eps > MOST_SUM_ERROR:
+        # Subtracting a heavy entry rounds the light ones away. Subtracting the threshold does not.
+        origin = origin + threshold_above(origin).detach()
+    shifted = (point - origin).clamp_min(-total)
+    return (shifted - threshold_above(origin)).clamp_min(0).movedim(-1, dim)
 
 
 class Simplex(Operator):
@@ -120,6 +132,7 @@ class BoxHyperplane(Operator):
         self, low: Scalar, high: Scalar, normal: Tensor, offset: float, *, dim: int | None = None
     ) -> None:
         self._low, self._high = bounds(low, high)
+        self._note_detached(low=low, high=high, normal=normal, offset=offset)
         self._normal = Constant("normal", normal)
         self.offset = checks.number("offset", offset)
         self.dim = None if dim is None else checks.integer("dim", dim)
@@ -137,12 +150,9 @@ class BoxHyperplane(Operator):
             )
 
     def _coupled_dims(self) -> tuple[int, ...] | None:
-        return None if self.dim is None else (self.dim,)
-
-    def _couples_first_dim(self, rank: int) -> bool:
-        if self.dim is None:
-            return self._normal.value.dim() >= rank
-        return super()._couples_first_dim(rank)
+        if self.dim is not None:
+            return (self.dim,)
+        return tuple(range(-self._normal.value.dim(), 0)) or None
 
     def _rows(self, tensor: Tensor) -> Tensor:
         if self.dim is None:
@@ -177,8 +187,6 @@ class BoxHyperplane(Operator):
         return z.view(point.movedim(self.dim, -1).shape).movedim(-1, self.dim)
 
     def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
-        if self.dim is None and self._normal.value.dim() != point.dim():
-            return None  # The leading dimensions are a batch, which `_coupled_dims` does not say.
         is_free = (result > self._low.spread(point)) & (result < self._high.spread(point))
         return within_hyperplane(
             is_free.to(point), self._normal.spread(point), self._coupled_dims()
@@ -193,9 +201,8 @@ class BoxHyperplane(Operator):
         return gap_in_box(point, field - normal * multiplier, low, high)
 
     def _equality(self, like: Tensor) -> Equality | None:
-        spanned = range(like.dim() - self._normal.value.dim(), like.dim())
         normal, low, high = (each.spread(like) for each in (self._normal, self._low, self._high))
-        return Equality(self._coupled_dims() or tuple(spanned), normal, low, high, False)
+        return Equality(self._coupled_dims() or (), normal, low, high, False)
 
     def _root(self, z: Tensor, normal: Tensor, low: Tensor, high: Tensor) -> Tensor:
         kinks = torch.cat([(z - low) / normal, (z - high) / normal], 1)

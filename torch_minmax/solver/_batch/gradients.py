@@ -4,44 +4,51 @@ A solution is a zero of R(z) = z − prox(z − t·F(z)). So a change of F or of
 −(∂R/∂z)⁻¹ times the change of R, and the backward pass is one batched linear solve.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._ambient import Neutral
-from ..._interop.autograd import drop_nans_of_rows, graph_position
-from .newton import Linearisation
-from .problem import BatchProblem
+from ..._ambient import Neutral, full_precision
+from ..._interop.autograd import drop_nans_of_rows, graph_position, uses_other_leaves
+from ..._interop.callers import warn_caller
+from .adjoint import AdjointSystem
+from .checks import check_second_derivatives
+from .newton import Solutions
+from .problem import BatchProblem, times
 
-# The rounds of iterative refinement that remove the bias of the regularised solve.
-REFINEMENTS = 3
 
-
-def with_gradients(
-    problem: BatchProblem, model: Linearisation, z: Tensor, converged: Tensor, all_converged: bool
-) -> Tensor:
+def with_gradients(problem: BatchProblem, solutions: Solutions, all_converged: bool) -> Tensor:
     """Return z, connected to all that the objective and the proxes use."""
-    with Neutral(grad=True):
-        position = graph_position()
-        field = problem.field(z, create_graph=True)
-        scaled = (field.detach() * model.scale).nan_to_num(0.0, 0.0, 0.0)
-        projected = problem.prox(z - model.scale * scaled, model.steps)
+    z, converged, model = solutions.z, solutions.converged, solutions.model
+    target, steps = solutions.prox_arguments()
+    # Autograd numbers its nodes for each thread, and would build those of a GPU on another.
+    with Neutral(grad=True), torch.autograd.set_multithreading_enabled(False):
+        position, leaf = graph_position(), z.clone().requires_grad_()
+        values = problem.values(leaf)
+        field = problem.field_of(values, leaf, create_graph=True)
+        projected = problem.given_prox(target, steps)
+        if not (projected.requires_grad or uses_other_leaves(values, leaf)):
+            return z
+        check_second_derivatives(model, values, leaf, converged)
         if not all_converged:
             drop_nans_of_rows([field, projected], position, ~converged)
         with torch.no_grad():
-            tangent = model.prox_jacobian(z, scaled).dense()
-        constants = z, model.matrix, tangent, model.scale, converged, problem.eps
-        result: Tensor = _Solution.apply(field, projected, *constants)
+            tangent = problem.prox_jacobian(target, problem.prox(target, steps), steps).dense()
+        constants = model.matrix, tangent, model.scale, solutions.long_steps, converged
+        result: Tensor = _Solution.apply(
+            field, projected, problem.eps, z, *constants, problem.prox_eps()
+        )
     return result
 
 
 class _Solution(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, field: Tensor, projected: Tensor, z: Tensor, *constants: Any) -> Tensor:
-        ctx.save_for_backward(*constants[:-1])
-        ctx.eps = constants[-1]
-        return z.clone()
+    def forward(ctx: Any, field: Tensor, projected: Tensor, eps: float, *saved: Tensor) -> Tensor:
+        ctx.save_for_backward(*saved)
+        ctx.eps = eps
+        return saved[0].clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
@@ -49,27 +56,29 @@ class _Solution(torch.autograd.Function):
             raise RuntimeError(
                 "solve_batch has no second derivatives; call backward without create_graph=True"
             )
-        jacobian, tangent, scale, converged = ctx.saved_tensors
-        with Neutral():
-            # In scaled coordinates ∂R/∂z = I − S + S·J, and the backward pass needs its transpose.
-            identity = torch.eye(scale.shape[1], dtype=scale.dtype, device=scale.device)
-            matrix = (identity - tangent + tangent @ jacobian).mT
-            regulariser = max(ctx.eps**0.6, torch.finfo(scale.dtype).eps ** 0.375)
-            adjoint = _least_solution(matrix, regulariser * tangent, (gradient * scale)[..., None])
-            for_field, for_prox = -scale * (tangent @ adjoint)[..., 0], adjoint[..., 0] / scale
+        z, jacobian, tangent, scale, steps, converged, prox_eps = ctx.saved_tensors
+        with Neutral(), full_precision(z.device):
+            # A probability that stays at zero passes nothing back, although its logarithm, even
+            # where the loss does not use it, gives the gradient 0/0.
+            stays_at_zero = (z == 0) & (tangent.diagonal(dim1=1, dim2=2) == 0)
+            gradient = gradient.masked_fill(stays_at_zero & ~gradient.isfinite(), 0) * scale
+            system = AdjointSystem(jacobian, tangent, steps, converged, ctx.eps, prox_eps)
+            adjoint, is_inaccurate = system.solve(gradient)
+            for_field = -scale * adjoint
+            for_prox = (gradient - times(jacobian.mT, adjoint) + adjoint / steps) / scale
             results = [torch.where(converged[:, None], each, 0.0) for each in (for_field, for_prox)]
-        return *results, None, None, None, None, None, None
+        _warn_of(is_inaccurate)
+        return *results, *[None] * 8
 
 
-def _least_solution(matrix: Tensor, regulariser: Tensor, target: Tensor) -> Tensor:
-    """Solve matrix·w = target, and leave out the directions in which the matrix is singular.
-
-    Those are the directions in which the solution is not unique. With A = matrix + regulariser,
-    A⁻¹·matrix·A⁻¹ is near the inverse wherever there is one, and near zero elsewhere.
-    """
-    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix + regulariser)
-    result = torch.zeros_like(target)
-    for _ in range(REFINEMENTS):
-        rough = torch.linalg.lu_solve(factors, pivots, target - matrix @ result)
-        result = result + torch.linalg.lu_solve(factors, pivots, matrix @ rough)
-    return result
+def _warn_of(is_inaccurate: Tensor) -> None:
+    problems = []
+    with suppress(RuntimeError):  # Under `vmap` there are no values to read.
+        problems = is_inaccurate.nonzero()[:, 0].tolist()
+    if problems:
+        warn_caller(
+            f"the gradients of {len(problems)} of {len(is_inaccurate)} problems, such as "
+            f"{problems[:5]}, are inaccurate: their solutions are not unique, or too "
+            "ill-conditioned for the dtype; add a small strongly convex term, such as "
+            "prox.Entropy or prox.SquaredL2, or use float64"
+        )

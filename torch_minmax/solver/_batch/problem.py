@@ -10,13 +10,19 @@ from torch import Tensor
 from ... import _checks as checks
 from ..._ambient import CopyInferenceTensors, Neutral
 from ...prox._base import Operator
+from ...prox._clamps import box_behind
 from ...prox._wrappers import as_operator
-from .._model.problem import Probes
 from .._model.prox_jacobian import ProxJacobian, products_by_autograd
 
 # A vectorised backward pass copies the objective's matrices for each row of the Jacobians. That
 # pays only if all the Jacobians together have at most this many entries.
 MOST_VECTORISED_ENTRIES = 1 << 15
+NOT_DIFFERENTIABLE = "{} must be written in differentiable torch operations; otherwise use solve"
+
+
+def times(matrices: Tensor, rows: Tensor) -> Tensor:
+    """Multiply each problem's matrix by its vector."""
+    return (rows[:, None] @ matrices.mT)[:, 0]
 
 
 class Player(NamedTuple):
@@ -24,6 +30,7 @@ class Player(NamedTuple):
     prox: Operator
     is_free: bool  # The user gave no prox.
     shape: torch.Size
+    dtype: torch.dtype
     columns: slice
 
     def part(self, matrix: Tensor) -> Tensor:
@@ -41,18 +48,26 @@ class BatchProblem:
         in_inference_mode: bool,
     ) -> None:
         self._differentiable = CopyInferenceTensors if in_inference_mode else nullcontext
-        self._objective, self._dtypes = objective, [start.dtype for start in starts]
-        self.eps = max(torch.finfo(dtype).eps for dtype in self._dtypes)
+        self._objective = objective
+        self.eps = max(torch.finfo(start.dtype).eps for start in starts)
         self.wide = torch.float32 if starts[0].is_mps else torch.float64
         self.start = self._joined(starts).detach()
         split = starts[0].shape[1:].numel()
         columns = slice(0, split), slice(split, self.start.shape[1])
         self.players = [
-            Player(name, as_operator(prox), prox is None, start.shape, own)
+            Player(
+                name,
+                as_operator(prox)._for_batch(start.dtype),
+                prox is None,
+                start.shape,
+                start.dtype,
+                own,
+            )
             for name, prox, start, own in zip(
                 ("prox_x", "prox_y"), proxes, starts, columns, strict=True
             )
         ]
+        self._given_players = self.players
 
     def _joined(self, parts: list[Tensor] | tuple[Tensor, ...]) -> Tensor:
         rows = [part.reshape(len(part), part.shape[1:].numel()) for part in parts]
@@ -60,7 +75,7 @@ class BatchProblem:
 
     def split(self, z: Tensor) -> list[Tensor]:
         """Return x and y in their own shapes and dtypes."""
-        return [p.part(z).to(dtype) for p, dtype in zip(self.players, self._dtypes, strict=True)]
+        return [player.part(z).to(player.dtype) for player in self.players]
 
     def rounded(self, z: Tensor) -> Tensor:
         """Return the point at which the objective is really evaluated."""
@@ -68,7 +83,7 @@ class BatchProblem:
 
     # The field.
 
-    def _values(self, z: Tensor) -> Tensor:
+    def values(self, z: Tensor) -> Tensor:
         with self._differentiable():
             values = self._objective(*self.split(z))
         if not isinstance(values, Tensor) or values.shape != z.shape[:1]:
@@ -79,7 +94,7 @@ class BatchProblem:
             )
         return values
 
-    def _gradient(self, values: Tensor, z: Tensor, weights: Tensor, create_graph: bool) -> Tensor:
+    def gradient(self, values: Tensor, z: Tensor, weights: Tensor, create_graph: bool) -> Tensor:
         gradient = None
         if values.requires_grad:
             options = {"retain_graph": True, "create_graph": create_graph, "allow_unused": True}
@@ -89,13 +104,15 @@ class BatchProblem:
         x_columns, y_columns = (player.columns for player in self.players)
         return torch.cat([gradient[:, x_columns], -gradient[:, y_columns]], 1)
 
+    def field_of(self, values: Tensor, z: Tensor, create_graph: bool) -> Tensor:
+        """Return F from the objective's values, with NaN for each problem that is not finite."""
+        field = self.gradient(values, z, torch.ones_like(values), create_graph)
+        return torch.where(values.isfinite()[:, None], field, torch.nan)
+
     def field(self, z: Tensor, create_graph: bool = False) -> Tensor:
-        """Return F(z), with NaN for each problem whose objective is not finite."""
         with Neutral(grad=True):
             z = z if z.requires_grad else z.clone().requires_grad_()
-            values = self._values(z)
-            field = self._gradient(values, z, torch.ones_like(values), create_graph)
-            return torch.where(values.isfinite()[:, None], field, torch.nan)
+            return self.field_of(self.values(z), z, create_graph)
 
     def jacobian(self, z: Tensor) -> Tensor:
         """Return each problem's Jacobian of F. One backward pass gives a row of all of them."""
@@ -103,45 +120,60 @@ class BatchProblem:
         with Neutral(grad=True):
             field = self.field(z := z.clone().requires_grad_(), create_graph=True)
             seeds = torch.eye(size, dtype=z.dtype, device=z.device)[:, None].expand(-1, count, -1)
-            return _products(field, z, seeds, count * size**2 <= MOST_VECTORISED_ENTRIES)
-
-    def refuse_coupled_objective(self, z: Tensor) -> None:
-        """Raise if one problem's value or gradient depends on another problem's variables.
-
-        If they are independent, giving each problem a weight in a backward pass only scales its
-        own result. The weights are powers of two, so that this holds without rounding error.
-        """
-        exponents = torch.arange(len(z), device=z.device)
-        weights = 2.0 ** ((exponents + exponents // 7 + exponents // 49) % 7 - 3).to(z)[:, None]
-        seed = Probes(z[0]).draw().expand_as(z)
-        with Neutral(grad=True):
-            values = self._values(z := z.clone().requires_grad_())
-            field = self._gradient(values, z, torch.ones_like(values), True)
-            pairs: list[tuple[Tensor, ...]] = [
-                (field.detach(), self._gradient(values, z, weights[:, 0], False))
-            ]
-            pairs.append(_products(field, z, torch.stack([seed, weights * seed]), False).unbind(1))
-        differences = [
-            (weighted / weights - plain).abs() > self.eps**0.5 * plain.abs().amax(1, keepdim=True)
-            for plain, weighted in pairs
-        ]
-        if torch.stack(differences).any():
-            raise ValueError(
-                "objective couples the problems: the value of one depends on the variables of "
-                "another; keep the first dimension apart, or use solve for the joint problem"
-            )
+            return products(field, z, seeds, count * size**2 <= MOST_VECTORISED_ENTRIES)
 
     # The proxes.
 
     def prox(self, z: Tensor, steps: Tensor) -> Tensor:
         """Apply both proxes. `steps` is constant wherever `shared` makes it so."""
         parts = [
-            player.part(z) if player.is_free else self._prox_of(player, z, steps)
+            player.part(z) if player.is_free else self.prox_of(player, z, steps)
             for player in self.players
         ]
         return self._joined(parts)
 
-    def _prox_of(self, player: Player, z: Tensor, steps: Tensor) -> Tensor:
+    def given_prox(self, z: Tensor, steps: Tensor) -> Tensor:
+        """Apply the proxes that the user gave, also those that `prox` has replaced by a box."""
+        return self._joined([self.prox_of(player, z, steps) for player in self._given_players])
+
+    def replace_clamps_by_boxes(self) -> None:
+        """Replace a user's prox that acts as a box by that box, whose entries scale apart."""
+        self.players = [self._as_box(player) for player in self._given_players]
+
+    def _as_box(self, player: Player) -> Player:
+        if player.prox._is_built_in:
+            return player
+        box = box_behind(
+            player.prox, *self._arguments(player, self.start, torch.ones_like(self.start))
+        )
+        return player if box is None else player._replace(prox=box)
+
+    def drop_wrong_boxes(self, z: Tensor, normal: Tensor, steps: Tensor) -> bool:
+        """Go back to the given proxes, and return True, if a box is not confirmed at z.
+
+        `normal` is the boxes' subgradient at z. It is one of a given prox too if that maps
+        z + t·normal to z for one step t. Both the shortest and the longest of `steps` are tried.
+        """
+        for player, given in zip(self.players, self._given_players, strict=True):
+            if player is given:
+                continue
+            for step in steps[:, player.columns].aminmax(dim=1, keepdim=True):
+                arguments = z + step * normal, step.expand_as(z)
+                found, expected = (self.prox_of(each, *arguments) for each in (player, given))
+                if (found.to(expected) != expected).any():
+                    self.players = self._given_players
+                    return True
+        return False
+
+    def prox_eps(self) -> Tensor:
+        """Return, as one row, the eps of the dtype in which each variable's prox computes."""
+        result = torch.zeros_like(self.start[:1])
+        for player in self.players:
+            dtype = self.wide if player.prox._is_built_in else player.dtype
+            result[:, player.columns] = torch.finfo(dtype).eps
+        return result
+
+    def prox_of(self, player: Player, z: Tensor, steps: Tensor) -> Tensor:
         point, step = self._arguments(player, z, steps)
         return checks.apply_prox(player.prox, point.clone(), step)
 
@@ -149,17 +181,18 @@ class BatchProblem:
         """Return a prox's point and steps. A user's own gets its dtype, and a step per problem."""
         if player.prox._is_built_in and player.prox._coupled_dims() is not None:
             return player.part(z), player.part(steps)
-        dtype = self.wide if player.prox._is_built_in else self._dtypes[player is self.players[1]]
+        dtype = self.wide if player.prox._is_built_in else player.dtype
         step = steps[:, player.columns.start].view(-1, *[1] * (len(player.shape) - 1))
         return player.part(z).to(dtype), step.to(dtype)
 
     def shared(self, values: Tensor) -> Tensor:
         """Replace the entries of each player whose prox couples any by their largest."""
-        values = values.clone()
-        for player in self.players:
-            if player.prox._coupled_dims() != ():
-                values[:, player.columns] = values[:, player.columns].amax(1, keepdim=True)
-        return values
+        coupled = [player for player in self.players if player.prox._coupled_dims() != ()]
+        return _largest_within(coupled, values) if coupled else values
+
+    def largest_of_player(self, values: Tensor) -> Tensor:
+        """Replace the entries of each player by their largest."""
+        return _largest_within(self.players, values)
 
     def prox_jacobian(self, z: Tensor, result: Tensor, steps: Tensor) -> ProxJacobian:
         """Return the Jacobian of `prox` at z, where `result` is prox(z)."""
@@ -167,12 +200,12 @@ class BatchProblem:
         for player in self.players:
             closed = player.prox._derivative(*map(player.part, (z, result, steps)))
             if closed is None:
-                jacobian.set_matrix(player.columns, self._jacobian_by_autograd(player, z, steps))
+                jacobian.set_matrix(player.columns, self.jacobian_by_autograd(player, z, steps))
             else:
                 jacobian.set_closed_form(player.columns, closed, player.prox._coupled_dims())
         return jacobian
 
-    def _jacobian_by_autograd(self, player: Player, z: Tensor, steps: Tensor) -> Tensor:
+    def jacobian_by_autograd(self, player: Player, z: Tensor, steps: Tensor) -> Tensor:
         point, step = self._arguments(player, z, steps)
         size = player.shape[1:].numel()
         seeds = torch.eye(size, dtype=point.dtype, device=z.device).view(size, 1, *player.shape[1:])
@@ -180,45 +213,19 @@ class BatchProblem:
         with self._differentiable():
             products = products_by_autograd(player.prox, point, step, seeds)
         if products is None:
-            raise ValueError(_NOT_DIFFERENTIABLE.format(player.name))
+            raise ValueError(NOT_DIFFERENTIABLE.format(player.name))
         return products.reshape(size, len(z), size).transpose(0, 1).to(z).nan_to_num(0.0, 0.0, 0.0)
 
-    def refuse_unusable_proxes(self) -> None:
-        for player in self.players:
-            if fault := player.prox._fault_on_batch(len(player.shape)):
-                raise ValueError(f"{player.name}={fault}")
-            if player.prox._calls_users_code():
-                self._refuse_by_trial(player)
 
-    def _refuse_by_trial(self, player: Player) -> None:
-        """Test that a user's prox keeps the problems apart, and that autograd follows it."""
-        probes, steps = Probes(self.start.flatten()), torch.ones_like(self.start)
-        z, move = (probes.draw().view_as(steps) for _ in range(2))
-        z = self.start + z * torch.linspace(0.1, 3, z.shape[1], dtype=z.dtype, device=z.device)
-        base, size = self._prox_of(player, z, steps).detach(), self.eps**0.4
-        for parity in 0, 1:
-            moved = z.clone()
-            moved[parity::2] += 100 * move[parity::2]
-            others = slice(1 - parity, None, 2)
-            if not torch.allclose(
-                self._prox_of(player, moved, steps)[others], base[others], equal_nan=True
-            ):
-                raise ValueError(
-                    f"{player.name} couples the problems of the batch; treat each row of its "
-                    "argument apart, or use solve"
-                )
-        found = (self._prox_of(player, z + size * move, steps).detach() - base).reshape(
-            len(z), -1
-        ) / size
-        expected = self._jacobian_by_autograd(player, z, steps) @ move[:, player.columns, None]
-        if ((found - expected[..., 0]).abs() > 0.1).double().mean() > 0.05:  # A few lie at kinks.
-            raise ValueError(_NOT_DIFFERENTIABLE.format(player.name))
+def _largest_within(players: list[Player], values: Tensor) -> Tensor:
+    values = values.clone()
+    for part in (values[:, player.columns] for player in players):
+        if part.numel():
+            part.copy_(part.amax(1, keepdim=True))
+    return values
 
 
-_NOT_DIFFERENTIABLE = "{} must be written in differentiable torch operations; otherwise use solve"
-
-
-def _products(field: Tensor, z: Tensor, seeds: Tensor, vectorised: bool) -> Tensor:
+def products(field: Tensor, z: Tensor, seeds: Tensor, vectorised: bool) -> Tensor:
     """Return each seed's product with the Jacobian of `field`, stacked along dimension 1."""
 
     def product(seed: Tensor, batched: bool) -> Tensor:

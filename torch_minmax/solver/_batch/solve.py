@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from ... import _checks as checks
-from ..._ambient import Neutral
+from ..._ambient import Neutral, full_precision
 from ..._interop.torch_calls import eager
 from ..._types import Prox
+from ...prox._base import refusing_lost_gradients
 from .._model.problem import default_tol
+from .checks import refuse_unusable_proxes
 from .gradients import with_gradients
-from .newton import iterate
+from .newton import solve_all
 from .problem import BatchProblem
 
 # The most variables of one problem, and the most entries of all the Jacobians together. At that
@@ -103,13 +105,14 @@ def solve_batch(
     _check_starts(x0, y0)
     in_inference_mode = torch.is_inference_mode_enabled()
     wants_gradients = torch.is_grad_enabled() and not in_inference_mode
-    with Neutral():
+    with Neutral(), full_precision(x0.device), refusing_lost_gradients(wants_gradients):
         problem = BatchProblem(objective, [x0, y0], [prox_x, prox_y], in_inference_mode)
         tol = default_tol(problem.eps) if tol is None else checks.number("tol", tol, above=0)
         if not len(x0):
             return BatchResult(x0.clone(), y0.clone(), x0.new_zeros(0).bool(), x0.new_zeros(0))
-        problem.refuse_unusable_proxes()
-        z, errors, converged, model = iterate(problem, tol, max_iterations)
+        refuse_unusable_proxes(problem)
+        solutions = solve_all(problem, tol, max_iterations)
+        z, converged = solutions.z, solutions.converged
         if failed := (~converged).nonzero()[:, 0].tolist():
             warnings.warn(
                 f"{len(failed)} of {len(x0)} problems were not solved, such as {failed[:5]}, and "
@@ -119,10 +122,10 @@ def solve_batch(
                 stacklevel=4,
             )
         if wants_gradients:
-            z = with_gradients(problem, model, z, converged, all_converged=not failed)
+            z = with_gradients(problem, solutions, all_converged=not failed)
     with Neutral(grad=wants_gradients):
         x, y = problem.split(z)
-    return BatchResult(x, y, converged, errors.to(x0.dtype))
+    return BatchResult(x, y, converged, solutions.errors.to(x0.dtype))
 
 
 def _check_starts(x0: Tensor, y0: Tensor) -> None:
