@@ -3,21 +3,32 @@ site_description: PyTorch optimizers for min-max problems and GANs
 strict: true
 
 nav:
-  - Home: index.md
-  - Tutorials:
+  - Start:
+      - Home: index.md
+      - choosing.md
       - tutorials/gan.md
       - tutorials/constraints.md
-  - Guides:
-      - choosing.md
+  - Train:
       - methods.md
-      - concepts.md
       - recipes.md
-      - convergence.md
-      - gan.md
+      - conversions.md
+      - concepts.md
+      - averaging.md
       - constraints.md
+      - convergence.md
+      - implicit.md
+      - sharpness.md
+  - Solve:
       - solver.md
       - layers.md
-      - implicit.md
+      - prox.md
+  - Scale:
+      - scale.md
+      - frameworks.md
+  - Examples:
+      - examples.md
+      - comparing.md
+      - gan.md
       - instruments.md
   - Reference:
       - reference/optimizers.md
@@ -26,10 +37,15 @@ nav:
       - Constraints and penalties: reference/prox.md
       - Metrics: reference/metrics.md
       - Step sizes: reference/stepsizes.md
+      - reference/compatibility.md
   - Measurements:
       - speed.md
+      - measurements/gan.md
+      - measurements/implicit.md
+      - measurements/instruments.md
       - papers.md
-  - contributing.md
+  - Internals:
+      - contributing.md
 
 validation:
   omitted_files: warn
@@ -42,6 +58,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra:
+  polyfills: [assets/iframe-worker.js]
 extra_css: [site.css]
 hooks: [scripts/support/site_hooks.py]
 watch: [README.md, torch_minmax]
@@ -54,6 +72,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline  # so that the built site works from disk
   - mkdocstrings:
       handlers:
         python:

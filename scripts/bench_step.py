@@ -192,6 +192,19 @@ def small(device: torch.device, rounds: int) -> None:
     print(table(["A stage on two short vectors", "One group", "Two groups"], rows))
 
 
+def sparse(device: torch.device, rounds: int) -> None:
+    """One step on a table of 200,000 rows of 64 entries, of which 1,024 have a gradient."""
+
+    def step(method: type) -> Callable[[], None]:
+        rows = torch.nn.Embedding(200_000, 64, sparse=True, device=device)
+        rows(torch.randint(200_000, (1024,), device=device)).square().sum().backward()
+        return method(rows.parameters(), lr=LR).step
+
+    times = timings({"ours": step(tm.OptimisticAdam), "peer": step(torch.optim.SparseAdam)}, rounds)
+    row = ["OptimisticAdam / SparseAdam", ratio(times["ours"], times["peer"])]
+    print(table(["Sparse gradients", "Ratio of times"], [row]))
+
+
 def launches(device: torch.device, rounds: int) -> None:
     """Of one iteration on ResNet-50 on CUDA, estimated. Options are OptimisticAdam's."""
     with torch.device("meta"):
@@ -263,7 +276,9 @@ def monitor(device: torch.device, rounds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, small, launches, memory, scaling, monitor)}
+    parts = {
+        part.__name__: part for part in (speed, small, sparse, launches, memory, scaling, monitor)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--rounds", type=int, default=15, help="at least 2 (default: %(default)s)")

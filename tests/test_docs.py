@@ -10,11 +10,13 @@ from torch.nn.functional import softplus
 
 import torch_minmax as tm
 from cases import assert_near
-from docs import ROOT, recipe, sections
+from docs import ROOT, recipe, recipes, sections
 from negative_momentum import NegativeMomentum
 
 # The others run on two ranks, in test_distributed.py.
-ONE_PROCESS = sorted(sections("docs/recipes.md").keys() - {"Recipes", "DDP", "FSDP2"})
+ONE_PROCESS = sorted(
+    recipes().keys() - {"From Adam", "DDP", "FSDP2", "Gradient reversal", "CUDA graphs"}
+)
 
 
 def run(page, **names):
@@ -44,7 +46,9 @@ def test_the_trainer_recipe_follows_a_plain_loop():
     with mock.patch.object(torch.nn.Sequential, "forward", recording):
         trained = recipe("Hugging Face's Trainer")
     AcceleratorState._reset_state(reset_partial_state=True)
-    generator, discriminator = (recipe("Recipes")[name] for name in ("generator", "discriminator"))
+    generator, discriminator = (
+        recipe("From Adam")[name] for name in ("generator", "discriminator")
+    )
     groups = trained["players"](generator, discriminator)
     groups[1]["maximize"] = True
     optimizer = tm.ExtraAdam(groups, lr=1e-3)
@@ -164,3 +168,27 @@ def test_each_of_the_four_methods_learns_the_distribution(method):
     generator = names["generator"]
     assert type(names["optimizer"]).__name__ == method and names["optimizer"].stage == 0
     assert abs(generator.bias - 1) < 0.15 and abs(generator.weight.abs() - 0.5) < 0.15
+
+
+def test_a_maximising_group_gives_the_gradients_of_a_reversal_layer():
+    names = recipe("Gradient reversal")
+    encoder, head, domain, source = (names[n] for n in ("encoder", "head", "domain", "source"))
+    loss, params = names["logistic_loss"], [*encoder.parameters(), *domain.parameters()]
+    features = encoder(torch.cat([source, names["target"]]))
+    task = loss(head(encoder(source)), names["labels"])
+    plain = task - 0.1 * loss(domain(features), names["domains"])
+    with_layer = task + 0.1 * loss(domain(2 * features.detach() - features), names["domains"])
+    ours, theirs = (torch.autograd.grad(v, params, retain_graph=True) for v in (plain, with_layer))
+    groups = names["optimizer"].param_groups
+    signs = [-1 if group["maximize"] else 1 for group in groups for _ in range(2)]
+    assert_near([sign * gradient for sign, gradient in zip(signs, ours, strict=True)], theirs, 1e-6)
+
+
+def test_the_prox_of_a_barrier_reaches_its_closed_form():
+    assert_near([run("docs/prox.md")["x"]], [[0.1, 0.2, 0.4]], 1e-4)
+
+
+def test_the_recipe_for_a_graph_trains_on_each_device(device):
+    names = recipe("CUDA graphs", device=device)
+    weights = torch.nn.utils.parameters_to_vector(names["generator"].parameters()).cpu()
+    assert weights.isfinite().all() and not torch.equal(weights, names["start"]["generator"])

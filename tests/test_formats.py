@@ -92,7 +92,7 @@ def test_the_gan_examples_generator(gan_outcomes):
 
 
 def test_a_distributed_checkpoint_from_before_edits_were_followed(version_1, tmp_path):
-    """It lacks the entry "written", which docs/concepts.md says to allow."""
+    """It lacks the entry "written", which docs/reference/compatibility.md says to allow."""
 
     def by_name(state):
         groups = [{**g, "params": list(map(str, g["params"]))} for g in state["param_groups"]]

@@ -9,6 +9,8 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files
 
 FORMULA = re.compile(r'(class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.S)
+# The converter writes these as variables, which a browser sets without any space around them.
+FUNCTION = re.compile(r"<mi>(log|ln|exp)</mi>")
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -20,6 +22,7 @@ def on_files(files: Files, config: Any) -> Files:
 def on_page_content(page_html: str, **_: object) -> str:
     def as_mathml(match: re.Match[str]) -> str:
         display = "block" if match[2] == "[" else "inline"
-        return match[1] + convert(html.unescape(match[3]), display=display)
+        mathml = convert(html.unescape(match[3]), display=display)
+        return match[1] + FUNCTION.sub(r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
 
     return FORMULA.sub(as_mathml, page_html)

@@ -18,7 +18,13 @@ def sections(page):
     return {name: "\n".join(code) for name, code in zip(parts[1::2], blocks, strict=True) if code}
 
 
-def recipe(heading, seed=0):
+def recipes():
+    """{heading: code} for all pages whose blocks start from the shared lines, under "From Adam"."""
+    pages = "recipes", "conversions", "averaging", "scale", "frameworks"
+    return {name: code for page in pages for name, code in sections(f"docs/{page}.md").items()}
+
+
+def recipe(heading, seed=0, device="cpu"):
     """Run one recipe on a small BatchNorm GAN, and return its variables."""
     torch.manual_seed(0)
     players = {
@@ -28,9 +34,11 @@ def recipe(heading, seed=0):
     start = {name: nn.utils.parameters_to_vector(m.parameters()) for name, m in players.items()}
     torch.manual_seed(seed)
     batches = torch.utils.data.DataLoader(torch.randn(6 * 32, 2), 32)
-    names = {**players, "start": start, "batches": batches, "device": "cpu"}
-    code = sections("docs/recipes.md")
-    text = code["Recipes"] + code[heading]
+    names = {**players, "start": start, "batches": batches, "device": device}
+    for player in players.values():
+        player.to(device)
+    code = recipes()
+    text = code["From Adam"] + code[heading]
     if "forward_sync_buffers" not in inspect.signature(DistributedDataParallel).parameters:
         text = text.replace("forward_sync_buffers", "broadcast_buffers")  # as the recipe says
     exec(text, names)

@@ -16,6 +16,8 @@ from ..prox import EntropicSimplex
 
 def add_optimistic_step(block: ParameterBlock, d: Direction, lr: Step, optimism: Scalar) -> None:
     """Subtract η[(1 + ω)·d − ω·d_prev] from the point, with d_prev = d on the first step."""
+    # Adam's moments could give d_prev back, but not after a change of betas, eps or a decoupled
+    # decay, and a schedule may start at any step. So it is stored.
     z, previous = block.point, block.state["previous"]
     omega = optimism * block.saved
     if may_be_nonzero(omega):
