@@ -98,14 +98,17 @@ class Game:
 
 def train(flags: Namespace, game: Game, images: data.Images, settings: dict, saved: Any) -> None:
     """Run to the budget. Rank 0 reports and saves; `saved` is the checkpoint to go on from."""
+    from gan_parts import charts
     from gan_parts.report import Report, is_due
 
     parts, budget, stages = game.parts(), settings["evaluations"], game.recipe.stages
     report = scores = None
     if game.rank == 0:
         results.make_room(flags.out, resuming=saved is not None)
+        if saved is not None and saved["format_version"] < 3:
+            charts.count_evaluations(flags.out, stages)
         report = Report(game, images, settings, flags.out, flags.worst_case)
-        parts.update(report.monitors)
+        parts["monitor"] = report.monitor
     if saved is not None:
         for name, part in parts.items():
             part.load_state_dict(saved[name])

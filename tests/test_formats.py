@@ -82,6 +82,7 @@ def test_the_gan_examples_checkpoint(tmp_path, gan_outcomes, version):
     quick_main(f"--data {tmp_path} --out {tmp_path} --device cpu --resume --evaluations 10".split())
     after = saved(tmp_path)
     assert after["evaluations"] == after["optimizer_g"]["state"][0]["step"] == 10
+    assert (after["monitor"]["iterations"], after["monitor"]["evaluations"]) == (10, 20)
     for player, expected in gan_outcomes[version].items():
         assert_near([tensor.flatten()[:40] for tensor in after[player].values()], expected, 1e-4)
 

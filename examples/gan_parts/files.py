@@ -17,7 +17,8 @@ from .models import build, for_sampling
 
 CHECKPOINT, GENERATOR = "checkpoint.pt", "generator.pt"
 SIGNATURE = "torch_minmax"  # in each picture, so that none is ever taken for data
-FORMAT_VERSION, GENERATOR_FORMAT_VERSION = 2, 1
+# Since format 3, one monitor follows both players, and the charts count gradient evaluations.
+FORMAT_VERSION, GENERATOR_FORMAT_VERSION = 3, 1
 # The settings that older checkpoints lack, as their runs had them.
 _OLDER_SETTINGS = {"shift": 0, "cutout": 0.0, "clip": 0.5, "average_power": 10.0, "width": None}
 _OLDER_SETTINGS |= {"normalize": False, "momentum": 0.0, "inner_steps": 3}
@@ -77,7 +78,15 @@ def load_checkpoint(out: Path) -> dict[str, Any] | None:
     if not (out / CHECKPOINT).exists():
         return None
     contents = _read(out / CHECKPOINT, "drop --resume to start again")
+    if contents["format_version"] < 3:
+        contents["monitor"] = contents.get("monitor_") or _joined_monitors(contents)
     return {**contents, "settings": {**_OLDER_SETTINGS, **contents["settings"]}}
+
+
+def _joined_monitors(contents: dict[str, Any]) -> dict[str, Any]:
+    """Return the state of one monitor, from a checkpoint that has one for each player."""
+    first, second = contents["monitor_discriminator"], contents["monitor_generator"]
+    return {**first, "evaluations": first["evaluations"] + second["evaluations"]}
 
 
 def save_generator(

@@ -2,11 +2,11 @@
 
 import argparse
 import inspect
-import math
-from collections.abc import Callable
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
+
+from flag_types import checked, count, positive, weight
 
 from .losses import LOSSES
 from .models import MODELS
@@ -23,25 +23,10 @@ SETTINGS = {
 }
 
 
-def _checked(kind: type, wanted: str, test: Callable[[Any], bool]) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
-        try:
-            if math.isfinite(value := kind(text)) and test(value):
-                return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"must be {wanted}, got {text!r}")
-
-    return parse
-
-
-positive = _checked(float, "a number above 0", lambda value: value > 0)
-weight = _checked(float, "a number of at least 0", lambda value: value >= 0)
-decay = _checked(float, "at least 0 and below 1", lambda value: 0 <= value < 1)
-share = _checked(float, "above 0 and at most 1", lambda value: 0 < value <= 1)
-count = _checked(int, "a whole number above 0", lambda value: value > 0)
-whole = _checked(int, "a whole number of at least 0", lambda value: value >= 0)
-side = _checked(int, "a multiple of 4, at least 8", lambda value: value >= 8 and value % 4 == 0)
+decay = checked(float, "at least 0 and below 1", lambda value: 0 <= value < 1)
+share = checked(float, "above 0 and at most 1", lambda value: 0 < value <= 1)
+whole = checked(int, "a whole number of at least 0", lambda value: value >= 0)
+side = checked(int, "a multiple of 4, at least 8", lambda value: value >= 8 and value % 4 == 0)
 
 
 def parser() -> argparse.ArgumentParser:

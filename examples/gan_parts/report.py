@@ -47,7 +47,7 @@ def is_due(evaluations: int, budget: int, stages: int) -> bool:
 
 
 class Report:
-    """Follows a `gan.Game`. Charts run over iterations, as the monitors' do."""
+    """Follows a `gan.Game`. Charts run over gradient evaluations, so that methods compare."""
 
     def __init__(
         self,
@@ -67,54 +67,48 @@ class Report:
         )
         real = images.pixels[:: max(1, len(images.pixels) // 100)][:100] / 255
         files.save_picture(out / "real.png", make_grid(real, nrow=10))
-        charts.cut_after(out, self._iteration())
+        charts.cut_after(out, game.evaluations)
         self._writer = SummaryWriter(str(out), flush_secs=10)
-        names = ("generator", "discriminator") if len(game.optimizers) == 2 else ("",)
-        self.monitors = {
-            f"monitor_{name}": ConvergenceMonitor(optimizer, self._writer, name=name)
-            for name, optimizer in zip(names, game.optimizers, strict=True)
-        }
+        players = {"discriminator": game.optimizer_d, "generator": game.optimizer_g}
+        if len(game.optimizers) == 1:  # Its two groups have these names.
+            players = game.optimizers
+        self.monitor = ConvergenceMonitor(players, self._writer, axis="evaluations")
         self._charts = f"Charts:  {charts_command(out)}"
         print(self._charts, flush=True)
         self._bar = tqdm(total=settings["evaluations"], initial=game.evaluations, unit="eval")
 
-    def _iteration(self) -> int:
-        return int(self._game.evaluations // self._game.recipe.stages)
-
     def update(self, loss_g: Tensor, loss_d: Tensor) -> None:
-        iteration = self._iteration()
-        self._bar.update(self._game.evaluations - self._bar.n)
-        if iteration % LOSS_EVERY == 0:
-            self._writer.add_scalar("loss/generator", loss_g.item(), iteration)
-            self._writer.add_scalar("loss/discriminator", loss_d.item(), iteration)
+        step = self._game.evaluations
+        self._bar.update(step - self._bar.n)
+        if step % LOSS_EVERY < self._game.recipe.stages:
+            self._writer.add_scalar("loss/generator", loss_g.item(), step)
+            self._writer.add_scalar("loss/discriminator", loss_d.item(), step)
 
     def score(self) -> dict[str, float]:
-        game, iteration = self._game, self._iteration()
+        game, step = self._game, self._game.evaluations
         average, last = game.average.copy_of(game.generator), copy.deepcopy(game.generator)
         scores = {}
         for name, suffix, generator in ("last", "_last", last), ("averaged", "", average):
             grid = sample_grid(for_sampling(generator, self._shape[-1]), self._shape[-1])
-            self._writer.add_image(f"samples/{name}", grid, iteration)
+            self._writer.add_image(f"samples/{name}", grid, step)
             for key, value in self._frechet()(generator).items():
                 scores[key + suffix] = value
-                self._writer.add_scalar(f"{key}/{name}", value, iteration)
+                self._writer.add_scalar(f"{key}/{name}", value, step)
         if (network := self._pretrained()) is not None:
             scores.update(pretrained=network(average), pretrained_real=network.real)
-            self._writer.add_scalar("pretrained/averaged", scores["pretrained"], iteration)
-            self._writer.add_scalar("pretrained/real", network.real, iteration)
-        # TensorBoard sorts its charts by name, so these come first.
+            self._writer.add_scalar("pretrained/averaged", scores["pretrained"], step)
+            self._writer.add_scalar("pretrained/real", network.real, step)
+        # TensorBoard sorts its charts by name, so these come first, led by the score to rank by.
         headline = "distance" if network is None else "pretrained"
-        self._writer.add_scalar("0_progress/distance", scores["distance"], iteration)
-        if network is not None:
-            self._writer.add_scalar("0_progress/pretrained", scores["pretrained"], iteration)
+        self._writer.add_scalar(f"0_progress/{headline}", scores[headline], step)
         if self._charts_worst_case and math.isfinite(scores["distance"]):
             # A fifth as many steps as lie between two scores keeps this under a tenth of the run.
             steps = min(
                 100, _scoring_interval(self._settings["evaluations"]) // 5, game.evaluations // 5
             )
             value = worst_case_of(game, average, max(steps, 1))
-            self._writer.add_scalar("0_progress/worst_case", value, iteration)
-        self._writer.add_image("0_progress/samples", grid, iteration)
+            self._writer.add_scalar("0_progress/worst_case", value, step)
+        self._writer.add_image("0_progress/samples", grid, step)
         self._bar.set_postfix({headline: f"{scores[headline]:.1f}"})
         if math.isfinite(scores["distance"]) and health.is_finite(average.state_dict()):
             files.save_generator(self._out, average, self._settings, self._shape)

@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,11 +17,12 @@ import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
+from torch.utils.tensorboard import SummaryWriter
 
 import gan
 import sample_gan
 from cases import assert_identical
-from gan_parts import files
+from gan_parts import files, report
 from gan_runs import PIXELS, idx_bytes, quick_main, saved
 
 
@@ -94,6 +96,37 @@ def test_charts_do_not_double_back_after_a_resume(flags, tmp_path, capsys):
     events = [event for path in files_ for event in EventFileLoader(str(path)).Load()]
     steps = [e.step for e in events if any(v.tag == "loss/generator" for v in e.summary.value)]
     assert sorted(steps) == [20, 40, 60]
+
+
+def charted_steps(folder):
+    """The steps of each chart, over all the event files of a run."""
+    events = EventAccumulator(str(folder), purge_orphaned_data=False).Reload()
+    return {tag: [row.step for row in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+
+
+def test_all_methods_share_their_cards_and_count_evaluations(flags, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "ConvergenceMonitor", partial(report.ConvergenceMonitor, every=4))
+    cards = ["convergence/log10_residual", "step_length/generator", "step_length/discriminator"]
+    methods = {"adam": 1, "extra-adam": 2, "ogaprox --normalize": 1, "ogaprox --no-normalize": 1}
+    for method, stages in methods.items():
+        more = f"--method {method} --evaluations 22 --model mlp --no-worst-case"
+        quick_main(flags(method, more))
+        steps = charted_steps(tmp_path / method)
+        assert steps["0_progress/distance"] == [22] and steps["loss/generator"] == [20]
+        assert all(steps[card] == list(range(4 * stages, 22, 4 * stages)) for card in cards)
+
+
+def test_the_charts_of_a_run_that_counted_iterations_are_converted_once(flags, tmp_path):
+    quick_main(flags("run", "--method extra-adam --evaluations 20 --model mlp --no-worst-case"))
+    state, folder = saved(tmp_path / "run"), tmp_path / "old"
+    with SummaryWriter(str(folder)) as writer:
+        for iteration in 5, 10, 15:
+            writer.add_scalar("loss/generator", 1.0, iteration)
+    state.update(format_version=2, monitor_=state.pop("monitor"))
+    torch.save(state, folder / "checkpoint.pt")
+    for budget in 22, 40:
+        quick_main(flags("old", f"--resume --evaluations {budget} --no-worst-case"))
+    assert sorted(charted_steps(folder)["loss/generator"]) == [10, 20, 40]
 
 
 @pytest.fixture
