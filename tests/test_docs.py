@@ -112,7 +112,7 @@ def test_the_convergence_page_charts_both_players():
         ).mean(),
     )
     charts = {call.args[0]: call.args[1] for call in writer.add_scalar.call_args_list}
-    assert charts["step_length/player0"] > 0 < charts["step_length/player1"]
+    assert charts["step_length/generator"] > 0 < charts["step_length/critic"]
     assert -math.log(4) < charts["worst_case"] < 0 < charts["convergence/residual"]
 
 

@@ -6,7 +6,12 @@ import shutil
 import sys
 from pathlib import Path
 
-_EXAMPLES = ("gan", "sample_gan", "bilinear")
+_EXAMPLES = {
+    "bilinear": "compare the methods on games whose solution is known",
+    "mixture": "compare the methods on a small GAN in the plane",
+    "gan": "train a GAN on images",
+    "sample_gan": "draw images from a trained GAN",
+}
 
 
 def _examples_folder() -> Path:
@@ -39,8 +44,8 @@ def _main(arguments: list[str]) -> None:
         return
     parser = argparse.ArgumentParser("python -m torch_minmax", description="Run or copy examples.")
     commands = parser.add_subparsers(required=True, dest="command")
-    for name in _EXAMPLES:
-        commands.add_parser(name, help=f"run {name}.py; add --help for its flags")
+    for name, purpose in _EXAMPLES.items():
+        commands.add_parser(name, help=f"{purpose}; add --help for its flags")
     copy = commands.add_parser("copy-examples", help="copy all examples into a folder, to edit")
     copy.add_argument("folder", type=Path)
     try:

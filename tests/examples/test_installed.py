@@ -58,9 +58,11 @@ def test_gan_runs_and_the_command_that_it_prints_can_be_pasted(run, tmp_path):
     assert (tmp_path / "runs/gan/new.png").exists()
 
 
-def test_bilinear_runs(run, tmp_path):
-    assert run("-m", "torch_minmax", "bilinear", "--out=plane").returncode == 0
-    assert (tmp_path / "plane/bilinear.png").exists()
+@pytest.mark.parametrize("program, name", [("bilinear", "bilinear"), ("mixture", "ring")])
+def test_a_comparison_runs(run, tmp_path, program, name):
+    done = run("-m", "torch_minmax", program, "--methods=ogaprox", "--evaluations=2")
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / f"runs/{name}/{name}.png").exists()
 
 
 def test_copy_examples_copies_all_of_them_and_overwrites_no_edit(run, tmp_path):

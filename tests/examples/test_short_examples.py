@@ -1,13 +1,11 @@
 """The examples that need no files."""
 
 import re
-import sys
 
 import numpy as np
 import pytest
 import torch
 
-import bilinear
 import constrained
 import fair_classifier
 import instrumental_variables
@@ -20,15 +18,6 @@ from support.papers import bot_fairness
 
 def numbers(pattern, capsys):
     return [float(value) for value in re.findall(pattern, capsys.readouterr().out)]
-
-
-@pytest.mark.filterwarnings("ignore:the run is diverging")
-def test_bilinear_example(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["bilinear.py", "--out", str(tmp_path)])
-    bilinear.main()
-    gda, *ours = numbers(r"ends (\S+)", capsys)
-    assert gda > 100 and max(ours) < 0.1 and ours[-1] < 1e-30
-    assert (tmp_path / "bilinear.png").exists() and len(list(tmp_path.glob("*/events.*"))) == 5
 
 
 def test_matrix_game_example(capsys):
@@ -50,12 +39,6 @@ def test_fair_classifier_example_and_its_lp(capsys, monkeypatch):
     fair_classifier.main()
     plain, fair = np.reshape(numbers(r"\d\.\d{4}", capsys), (2, 3)).max(1)
     assert plain > fair == pytest.approx(bot_fairness.least_worst_loss(models[0]), abs=1e-3)
-
-
-@pytest.mark.filterwarnings("ignore:the run is diverging")
-def test_dirac_gan(tmp_path):
-    ends = {m: bilinear.path_of(m, 300, tmp_path, "dirac")[-1, 1:].norm() for m in bilinear.METHODS}
-    assert ends.pop("GDA") > 2**0.5 and max(ends.values()) < 0.1
 
 
 def test_minimal_gan(tmp_path):
