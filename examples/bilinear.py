@@ -14,7 +14,7 @@ from torch.nn.functional import softplus
 import comparison
 import torch_minmax
 from comparison import Method
-from flag_types import checked, count, weight
+from flag_checks import checked, count, weight
 from gan_parts.limits import DataError, check_memory
 from torch_minmax import metrics, prox
 

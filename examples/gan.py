@@ -165,6 +165,24 @@ def read_data(flags: Namespace, settings: dict, resuming: bool) -> tuple[data.Im
     return data.load_from_any(places, size, settings["data_checksum"]), path
 
 
+def check_memory(model: tuple, batch_size: int, device: torch.device) -> None:
+    """Refuse networks or batches that cannot fit, before any of them is made."""
+    with torch.device("meta"):
+        generator, discriminator = models.build(*model)
+        both, outputs = torch.nn.Sequential(generator, discriminator), []
+        # The weights come with gradients, the optimizers' state, the average and a copy of it.
+        weights = sum(param.nbytes for param in both.parameters())
+        limits.check_memory(7 * weights, "the two networks", "lower --size or --width")
+        for layer in both.modules():
+            if list(layer.parameters(recurse=False)):
+                layer.register_forward_hook(lambda _, __, output: outputs.append(output.nbytes))
+        pair = generator(torch.zeros(2, models.NOISE_SIZE))
+        if device.type == "cpu":  # Otherwise only the real images pass through this memory.
+            discriminator(pair)
+        size = batch_size * (sum(outputs) if device.type == "cpu" else pair.nbytes) // 2
+    limits.check_memory(size, f"a batch of {batch_size}", "lower --batch-size")
+
+
 def prepare(flags: Namespace) -> tuple[Game, data.Images, dict[str, Any], Any]:
     """Check the flags, read the data and the checkpoint, and build the players."""
     try:
@@ -182,10 +200,7 @@ def prepare(flags: Namespace) -> tuple[Game, data.Images, dict[str, Any], Any]:
         settings.update(data_checksum=images.checksum, data_path=path)
         settings["shape"] = list(images.pixels.shape[1:])
         model = settings["model"], tuple(images.pixels.shape[1:]), settings["width"]
-        with torch.device("meta"):
-            weights = sum(p.nbytes for player in models.build(*model) for p in player.parameters())
-        # With their gradients, the optimizers' state, the average and a copy to sample from.
-        limits.check_memory(7 * weights, "the two networks", "lower --size or --width")
+        check_memory(model, settings["batch_size"], device)
         results.check_room(flags.out)
         flags.out.mkdir(parents=True, exist_ok=True)
     except (ValueError, OSError) as error:

@@ -1,6 +1,5 @@
 """Draw new images from the averaged generator of a run of gan.py."""
 
-import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from extras import require
+from flag_checks import OneLineParser
 from gan_parts import files, limits, options
 from gan_parts.models import NOISE_SIZE
 
@@ -49,7 +49,7 @@ def weights_file(path: Path) -> Path:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = OneLineParser(description=__doc__)
     parser.add_argument(
         "generator",
         nargs="?",
@@ -58,7 +58,7 @@ def main(arguments: list[str] | None = None) -> None:
         help="a run's folder, or its generator.pt or checkpoint.pt (default: %(default)s)",
     )
     parser.add_argument("--count", type=options.count, default=64, help="(default: %(default)s)")
-    parser.add_argument("--seed", type=options.whole, help="of the noise (default: a new one)")
+    parser.add_argument("--seed", type=options.seed, help="of the noise (default: a new one)")
     target = parser.add_mutually_exclusive_group()
     target.add_argument(
         "--out", type=Path, help="a picture of them all (default: new.png beside it)"

@@ -1,14 +1,12 @@
 """The flags that all comparisons share."""
 
 import argparse
-import sys
 from collections.abc import Collection
 from pathlib import Path
-from typing import NoReturn
 
 import torch
 
-from flag_types import checked, count, positive
+from flag_checks import OneLineParser, checked, count, positive
 
 _seed = checked(int, "a whole number from 0 to 2147483647", lambda value: 0 <= value < 2**31)
 
@@ -22,8 +20,8 @@ def _device(name: str) -> torch.device:
     return torch.device(name)
 
 
-class Parser(argparse.ArgumentParser):
-    """A parser with the shared flags, to which a game adds its own. An error takes one line.
+class Parser(OneLineParser):
+    """A parser with the shared flags, to which a game adds its own.
 
     Args:
         description: the first lines of --help.
@@ -49,6 +47,3 @@ class Parser(argparse.ArgumentParser):
             "--device", type=_device, default="cpu", metavar="D", help="such as cuda (default: cpu)"
         )
         add("--out", type=Path, metavar="DIR", help="the folder for results (default: under runs/)")
-
-    def error(self, message: str) -> NoReturn:
-        sys.exit(f"error: {message}")

@@ -6,7 +6,7 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from flag_types import checked, count, positive, weight
+from flag_checks import OneLineParser, checked, count, positive, weight
 
 from .losses import LOSSES
 from .models import MODELS
@@ -26,11 +26,12 @@ SETTINGS = {
 decay = checked(float, "at least 0 and below 1", lambda value: 0 <= value < 1)
 share = checked(float, "above 0 and at most 1", lambda value: 0 < value <= 1)
 whole = checked(int, "a whole number of at least 0", lambda value: value >= 0)
+seed = checked(int, "a whole number from 0 to 2**64 - 1", lambda value: 0 <= value < 2**64)
 side = checked(int, "a multiple of 4, at least 8", lambda value: value >= 8 and value % 4 == 0)
 
 
 def parser() -> argparse.ArgumentParser:
-    result = argparse.ArgumentParser(
+    result = OneLineParser(
         description="Train a GAN on real images with torch_minmax.",
         epilog="Other methods, and --model photo, have their own defaults; see metrics.json.",
     )
@@ -69,7 +70,7 @@ def parser() -> argparse.ArgumentParser:
     setting("average-decay", "average the generator with this decay an evaluation", type=decay)
     setting("average-power", "or else over about 1/(1 + this) of the run", type=weight)
     setting("batch-size", "images per evaluation and process", type=count)
-    setting("seed", "of the weights, the batches and the noise", type=whole)
+    setting("seed", "of the weights, the batches and the noise", type=seed)
     setting(
         "amp",
         "mixed precision; alone it means fp16 on CUDA and bf16 elsewhere",

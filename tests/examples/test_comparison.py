@@ -198,6 +198,8 @@ def test_an_interrupt_reports_the_methods_that_had_finished(run, tmp_path, capsy
         ("--lr nan", "--lr: must be a number above 0"),
         ("--seeds 0", "--seeds: must be"),
         ("--seed -1", "--seed: must be"),
+        (f"--seed {2**64}", "--seed: must be"),
+        (f"--evaluations {10**400}", "--evaluations: must be"),
         ("--condition 0.5", "--condition: must be"),
         ("--condition 5 --size 1", "--condition needs a --size"),
         ("--game matrix --size 1", "--game matrix needs a --size"),

@@ -192,6 +192,9 @@ def test_the_worst_case_chart_can_be_turned_off_and_changes_no_weight(flags, tmp
         ("--data nowhere", "is not a folder"),
         ("--device cuda:99", "--device cuda:99 cannot be used"),
         ("--lr nan", "--lr: must be a number above 0"),
+        (f"--seed {2**64}", "--seed: must be a whole number from 0 to"),
+        pytest.param(f"--width {10**400}", "--width: must be", id="too large for a float"),
+        ("--batch-size 10000000000", "lower --batch-size"),
     ],
 )
 def test_bad_flags_leave_the_run_as_it_was(flags, tmp_path, capsys, more, message):
@@ -201,6 +204,11 @@ def test_bad_flags_leave_the_run_as_it_was(flags, tmp_path, capsys, more, messag
         quick_main(flags("run", more))
     assert message in f"{stop.value} {capsys.readouterr().err}"
     assert {path: path.read_bytes() for path in (tmp_path / "run").iterdir()} == before
+
+
+def test_sampling_refuses_a_seed_that_torch_cannot_take():
+    with pytest.raises(SystemExit, match="--seed: must be a whole number from 0 to"):
+        sample_gan.main(["--seed", str(2**64)])
 
 
 def test_a_damaged_checkpoint_is_named_and_a_fresh_start_keeps_the_old_one(flags, tmp_path):
