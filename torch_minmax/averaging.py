@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from operator import is_not
 from typing import Any, TypeVar, overload
 
 import torch
@@ -172,7 +173,7 @@ class IterateAverage(Companion):
 
     @eager
     def _enter(self, stack: ExitStack) -> None:
-        if changed := self._reparametrised(self._named()):
+        if changed := self._reparametrised(named := self._named()):
             raise RuntimeError(
                 f"{_has_no_average(changed)}; call copy_of first and change the copy, or call "
                 "reset() to give up the average so far"
@@ -182,10 +183,9 @@ class IterateAverage(Companion):
             if self._module is not None:
                 values = self._of_buffers.averages(self._buffers())
                 stack.enter_context(swap.swapped_buffers(self._module, values))
-            averages = self._averages(self._chosen())
+            averages = {p: mean.value for p, mean in self._fit_means(self._chosen(named)).items()}
             # A loop that takes a target from the average at every step must not wait for the GPU.
-            may_wait = self._unused_for > 1 or self._is_copying or all(p.is_cpu for p in averages)
-            if may_wait and not is_capturing():
+            if (self._unused_for > 1 or self._is_copying) and not is_capturing():
                 _warn_if_not_finite(averages)
             stack.callback(setattr, self, "_applied", self._applied)
             self._applied, self._unused_for = True, 0
@@ -309,10 +309,14 @@ class IterateAverage(Companion):
         params = self._parameters()
         if self._listed is None:
             return params
-        listed, optimized = self._listed, set(params)
+        # A tensor's own hash is a call in Python, and this runs at every stage.
+        optimized = set(map(id, params))
+        listed = self._listed
         if self._module is not None:  # The module may have gained layers.
-            listed = list(dict.fromkeys([*(named or self._named()).values(), *listed]))
-        return [param for param in listed if param in optimized]
+            listed = list(
+                {id(p): p for p in (*(named or self._named()).values(), *listed)}.values()
+            )
+        return [param for param in listed if id(param) in optimized]
 
     def _chosen_shards(self) -> list[Tensor]:
         if self._module is not None:
@@ -334,12 +338,14 @@ class IterateAverage(Companion):
         named = persistent_buffers(self._module, remove_duplicate=True).items()
         return {name: b for name, b in named if not is_lazy(b) and b.is_floating_point()}
 
-    def _averages(self, chosen: list[Tensor]) -> dict[Tensor, Tensor]:
-        known = self._of_params.means
-        self._of_params.means = means = {p: known[p] for p in chosen if p in known}
+    def _fit_means(self, chosen: list[Tensor]) -> dict[Tensor, Mean]:
+        """Drop the means of other parameters than these, and cast the rest as their parameters."""
+        means = self._of_params.means
+        if len(means) != len(chosen) or any(map(is_not, means, chosen)):
+            self._of_params.means = means = {p: means[p] for p in chosen if p in means}
         for param, mean in means.items():
             mean.value = self._fitted(mean.value, param, "IterateAverage")
-        return {param: mean.value for param, mean in means.items()}
+        return means
 
     # Following the optimizer.
 
@@ -355,12 +361,13 @@ class IterateAverage(Companion):
         if list(named) != self._parametrisations.names:
             self._follow_parametrisations(named)
         chosen = self._chosen(named)
-        self._averages(chosen)  # This refuses a resized parameter while nothing has moved yet.
+        self._fit_means(chosen)  # This refuses a resized parameter while nothing has moved yet.
         self._midpoint = None
         if stage == 1 and self._of_midpoints():
             params = [param for param in chosen if not is_lazy(param)]
-            self._midpoint = {param: torch.empty_like(param) for param in params}
-            copy_all([local(self._midpoint[p]) for p in params], [local(p) for p in params])
+            copies = [torch.empty_like(param) for param in params]
+            copy_all(list(map(local, copies)), list(map(local, params)))
+            self._midpoint = dict(zip(params, copies, strict=True))
 
     def _follow_parametrisations(self, named: dict[str, Tensor]) -> None:
         if changed := self._reparametrised(named):
@@ -379,12 +386,12 @@ class IterateAverage(Companion):
     def _after_iteration(self, stages: int) -> None:
         self._reloads.start()
         self._unused_for = min(self._unused_for + 1, 2)
-        values, self._midpoint = self._midpoint, None
-        if values is None:
-            values = {param: param for param in self._chosen()}
+        midpoint, self._midpoint = self._midpoint, None
+        params = self._chosen() if midpoint is None else list(midpoint)
+        values = params if midpoint is None else list(midpoint.values())
         ours = self._method or self._optimizer
         decay = self._description.ergodic_decay(ours.param_groups[0])
-        self._of_params.include(values, self._weights, decay)
+        self._of_params.include(params, values, self._weights, decay)
         self._of_buffers.include(self._buffers(), self._weights, decay)
 
 

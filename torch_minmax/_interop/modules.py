@@ -64,8 +64,8 @@ def persistent_buffers(module: nn.Module, remove_duplicate: bool = False) -> dic
     found: dict[str, Tensor] = {}
     for path, layer in module.named_modules(remove_duplicate=remove_duplicate):
         caches = getattr(layer, "_non_persistent_buffers_set", ())
-        for name, buffer in layer.named_buffers(recurse=False, remove_duplicate=False):
-            if name not in caches:
+        for name, buffer in layer._buffers.items():  # `named_buffers` takes several times as long.
+            if buffer is not None and name not in caches:
                 found[f"{path}.{name}" if path else name] = buffer
     return found
 

@@ -1,7 +1,6 @@
 """Saves and restores what a forward pass changes: random number generators and buffers."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
 
 import torch
 from torch import nn
@@ -62,5 +61,8 @@ def _write(target: torch.Tensor, value: torch.Tensor) -> None:
     if target.layout is torch.strided and 0 in target.stride():
         once = tuple(slice(None if step else 1) for step in target.stride())
         target, value = target[once], value[once]
-    with torch.inference_mode() if target.is_inference() else nullcontext():
+    if target.is_inference():
+        with torch.inference_mode():
+            target.copy_(value)
+    else:
         target.copy_(value)

@@ -189,6 +189,9 @@ class Blocks:
 
 
 def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    if targets and all(tensor.is_cpu for tensor in targets):  # Blocks would save no launch.
+        MULTI_TENSOR.copy_(list(targets), list(sources))
+        return
     for _, (target, source) in in_blocks(targets, sources):
         target.assign(source)
 

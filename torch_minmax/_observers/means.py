@@ -78,16 +78,15 @@ class ParameterMeans(Means):
         self.means = means
 
     def include(
-        self, values: dict[Tensor, Tensor], weights: Weights, theorems_decay: float
+        self, params: list[Tensor], values: list[Tensor], weights: Weights, theorems_decay: float
     ) -> None:
         """Add a value for each parameter to its mean."""
-        known = [param for param in values if param in self.means]
-        means = [self.means[param] for param in known]
-        self._include(means, [values[param] for param in known], weights, theorems_decay)
-        if len(known) < len(values):
-            for param, value in values.items():
-                if param not in self.means and not is_lazy(param):
-                    self.means[param] = Mean(wide_copy(value), 1.0)
+        found = list(map(self.means.get, params))
+        known = [value for value, mean in zip(values, found, strict=True) if mean]
+        self._include([mean for mean in found if mean], known, weights, theorems_decay)
+        for param, value, mean in zip(params, values, found, strict=True):
+            if mean is None and not is_lazy(param):
+                self.means[param] = Mean(wide_copy(value), 1.0)
 
 
 class BufferMeans(Means):

@@ -77,8 +77,9 @@ def _can_be_batched(tensor: Tensor) -> bool:
 
 
 def _point_at(memory: dict[Tensor, Tensor]) -> None:
+    all_plain = are_plain_tensors(memory)
     for param, data in memory.items():
-        if are_plain_tensors([param]):
+        if all_plain or are_plain_tensors([param]):
             param.data = data
     torch.clear_autocast_cache()
 
