@@ -63,6 +63,34 @@ def test_the_first_gradient_after_many_zeros_moves_by_the_rate():
     assert_near([x], [[-0.01] * 3], 1e-8)
 
 
+@over(FOUR)
+def test_a_penalty_on_a_tensor_whose_first_gradient_is_zero_acts_alike_in_any_units(case):
+    def path(unit):
+        x, y = torch.ones(1, requires_grad=True), torch.zeros(1, requires_grad=True)
+        optimizer = case.build([x], [y])
+        optimizer.param_groups[0]["prox"] = prox.L1(0.01 * unit)
+        for _ in range(6):
+            optimizer.zero_grad()
+            (unit * x * y).backward()
+            optimizer.step()
+        return [x, y]
+
+    assert_near(path(1e8), path(1.0), 1e-5)
+
+
+@pytest.mark.parametrize("capturable", [False, True])
+def test_a_penalty_starts_a_game_in_which_all_gradients_are_zero(capturable):
+    """The least |x₁| + |x₂| with x₁ + 2x₂ = 2, from a feasible point and a multiplier of zero."""
+    x, y = torch.tensor([2.0, 0.0], requires_grad=True), torch.zeros((), requires_grad=True)
+    groups = [{"params": [x], "prox": prox.L1(1.0)}, {"params": [y], "maximize": True}]
+    optimizer = tm.OptimisticGDA(groups, 0.1, normalize=True, capturable=capturable)
+    for _ in range(600):
+        optimizer.zero_grad()
+        (y * (x[0] + 2 * x[1] - 2)).backward()
+        optimizer.step()
+    assert_near([x, y], [[0, 1], -0.5], 1e-3)
+
+
 PROXES = [None, prox.L1(0.3), prox.SquaredL2(2.0, prox.Box(-0.4, 0.5)), shrink]
 
 

@@ -39,7 +39,7 @@ class Player:
             self.count += 1
             self.square += max(0.01, 1 / self.count) * (square - self.square)
             self.peak = max(self.peak, self.square)
-        self.scale = np.sqrt(square if square > 100 * self.peak else self.peak) or 1.0
+        self.scale = np.sqrt(square if square > 100 * self.peak else self.peak) or np.inf
 
     def adam(self, field):
         beta1, beta2 = self.options["betas"]

@@ -25,6 +25,11 @@ from .rates import Rates
 STATISTICS = "normalization"
 # v is the plain mean of this many iterations, and then a moving average over about as many.
 _HORIZON = 100
+# While a tensor has had only zero gradients, k counts down, and only its prox can notice its step
+# size. That vanishes at first, as no size is known. After this many iterations it is lr, since the
+# prox of a penalty may be all that can start the game moving.
+_PATIENCE = 10
+_VANISHING = 1e-30
 # Each tensor's scratch space is padded to whole rows of this length, so that one kernel can fill
 # the rows of all tensors.
 _ROW = 512
@@ -79,7 +84,8 @@ class Normalizer:
             square, (count, mean, peak) = size * size / entries, numbers.tolist()
             if is_first:
                 # The count starts at the first gradient that is not zero, so that has full weight.
-                count = min(count + bool(count or square), _HORIZON)
+                count = max(count, 0) + 1 if count > 0 or square else count - 1
+                count = min(count, _HORIZON)
                 mean += (square - mean) / max(count, 1)
                 peak = peak if mean <= peak else mean
                 rows.append((count, mean, peak))
@@ -87,8 +93,7 @@ class Normalizer:
                 # At a first stage the square cannot exceed this. At a later one it can, if the
                 # gradients so far were zero or nearly so. Such a gradient is its own scale.
                 peak = square
-            # A tensor that has had only zero gradients keeps lr, which only its prox can notice.
-            scales.append(peak**-0.5 if peak else 1.0)
+            scales.append(peak**-0.5 if peak else 1.0 if count < -_PATIENCE else _VANISHING)
         if is_first:
             MULTI_TENSOR.copy_(statistics, list(statistics[0].new_tensor(rows).unbind()))
         return Rates(scales) * block.number("lr")
@@ -117,13 +122,16 @@ class DeviceNormalizer(Normalizer):
         table = torch.stack(statistics)
         count, mean, peak = table.unbind(1)
         if is_first:
-            count.add_((count + square).sign_()).clamp_max_(_HORIZON)
+            started = count.clamp_min(0)
+            count.copy_(torch.where(started + square == 0, count - 1, started + 1))
+            count.clamp_max_(_HORIZON)
             mean.lerp_(square, count.clamp_min(1).reciprocal_())
             peak.clamp_min_(mean)
             MULTI_TENSOR.copy_(statistics, list(table.unbind()))
         else:
             peak = torch.where(square > _HORIZON * peak, square, peak)
-        scales = peak.masked_fill(peak == 0, 1).rsqrt_()
+        unknown = (count < -_PATIENCE).to(peak.dtype).clamp_min_(_VANISHING)
+        scales = torch.where(peak == 0, unknown, peak.rsqrt())
         return Rates(scales, partial(self._spread, block)) * block.number("lr")
 
     def _spread(self, block: ParameterBlock, values: Tensor) -> list[Tensor]:
