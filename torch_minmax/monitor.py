@@ -102,8 +102,8 @@ class ConvergenceMonitor(Companion):
         if axis not in ("iterations", "evaluations"):
             raise ValueError(f'axis must be "iterations" or "evaluations", got {axis!r}')
         optimizers, self._multipliers = sort_players(optimizer)
-        self._axis, self._charts = axis, Charts(writer, name)
-        self._progress = Progress(Roster(optimizers, name), len(optimizers))
+        self._charts = Charts(writer, name)
+        self._progress = Progress(Roster(optimizers, name), len(optimizers), axis == "evaluations")
         first, *further = optimizers
         super().__init__(first)
         self._further = tuple(
@@ -114,12 +114,12 @@ class ConvergenceMonitor(Companion):
         if "_progress" not in state:  # This is a pickle of a release without `axis`.
             further = state.setdefault("_further", ())
             optimizers = dict.fromkeys([state["_optimizer"], *(f._optimizer for f in further)], "")
-            progress = Progress(Roster(optimizers, state["_name"]), len(optimizers))
+            progress = Progress(Roster(optimizers, state["_name"]), len(optimizers), False)
             keys = "trend", "last_field", "field", "start", "scalars"
             saved = {key: state.pop(f"_{key}") for key in keys} | state.pop("_counts")
             progress.load_state_dict({**checkpoint.header("ConvergenceMonitor"), **saved})
             charts = Charts(state.pop("_writer"), state.pop("_name"), state.pop("_suffix", ""))
-            state.update(_progress=progress, _charts=charts, _axis="iterations", _multipliers={})
+            state.update(_progress=progress, _charts=charts, _multipliers={})
         super().__setstate__(state)
 
     def state_dict(self) -> dict[str, Any]:
@@ -137,23 +137,27 @@ class ConvergenceMonitor(Companion):
 
     def _before_stage(self, stage: int, position: int = 0) -> None:
         refuse_capture("a step that ConvergenceMonitor follows", "use metrics.residual outside it")
-        progress, optimizer = self._progress, self._optimizer_at(position)
-        moves_at = description_of(optimizer).moves_at
-        moving = [
-            player for player in progress.roster.of(position) if moves_at(player.group, stage)
-        ]
+        progress = self._progress
         progress.evaluations += 1
+        iteration = progress.iterations + 1
+        # The angle at a log also needs the field of the iteration before it.
+        is_near_a_log = -iteration % self._every <= 1
+        progress.is_busy |= is_near_a_log
+        if not (progress.is_busy or progress.counts_players):
+            return
+
+        optimizer = self._optimizer_at(position)
+        moves_at = description_of(optimizer).moves_at
+        moving = [p for p in progress.roster.of(position) if moves_at(p.group, stage)]
         for player in moving:
             player.evaluations += any(param.grad is not None for param in player.group["params"])
-
-        iteration = progress.iterations + 1
+        if not progress.is_busy:
+            return
         if position == 0 and stage == 0 and iteration % self._every == 0:
             self._open_log(iteration)
         # A player is measured at its first move in an iteration, when it is still at the iterate.
         fresh = [p for p in moving if not any(moves_at(p.group, s) for s in range(stage))]
         due = [player for player in fresh if player.due_since is not None]
-        # The angle at a log also needs the field of the iteration before it.
-        is_near_a_log = -iteration % self._every <= 1
         fields = {p: list(field_of(optimizer, p.group)) for p in (fresh if is_near_a_log else due)}
         for pairs in fields.values():
             progress.rotations[position].field.update(pairs)
@@ -197,10 +201,11 @@ class ConvergenceMonitor(Companion):
 
     def _after_iteration(self, stages: int, position: int = 0) -> None:
         progress = self._progress
-        if position == 0:
-            progress.iterations += 1
-            if progress.logs and progress.logs[-1].step is None:
-                self._end_logged_iteration(stages)
+        progress.iterations += position == 0
+        if not progress.is_busy:
+            return
+        if position == 0 and progress.logs and progress.logs[-1].step is None:
+            self._end_logged_iteration(stages)
         players = progress.roster.of(position)
         if any(player.start is not None for player in players):
             self._measure_moves(players, position)
@@ -209,12 +214,13 @@ class ConvergenceMonitor(Companion):
         now = progress.iterations
         is_needed = (now + 1) % self._every == 0 or any(p.is_awaited(now) for p in players)
         progress.rotations[position].end_iteration(keep=is_needed)
+        progress.is_busy = progress.has_work_left()
 
     def _end_logged_iteration(self, stages: int) -> None:
         """Give the newest log its place on the axis, and note the charts that are no player's."""
         progress, tag = self._progress, self._charts.tag
         progress.step = progress.iterations
-        if self._axis == "evaluations":
+        if progress.counts_players:
             progress.step = max(player.evaluations for player in progress.roster.everyone())
         progress.logs[-1].step = progress.step
         progress.scalars[tag("cost/gradient_evaluations")] = progress.evaluations

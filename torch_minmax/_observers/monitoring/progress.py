@@ -30,8 +30,12 @@ class Log:
 class Progress:
     """The counters, the open logs, and the tensors that are kept for them."""
 
-    def __init__(self, roster: Roster, optimizers: int) -> None:
+    def __init__(self, roster: Roster, optimizers: int, counts_players: bool) -> None:
         self.roster, self.trend = roster, Trend()
+        # True if each player's gradients are counted at every step, and not only near a log.
+        self.counts_players = counts_players
+        # False between logs, when a step needs no more than to be counted.
+        self.is_busy = False
         # The first optimizer's iterations, and the gradients that all the optimizers have used.
         self.iterations = self.evaluations = 0
         self.rotations = [Rotation() for _ in range(optimizers)]
@@ -40,6 +44,14 @@ class Progress:
         self.step = 0
         self.scalars: dict[str, float] = {}
 
+    def has_work_left(self) -> bool:
+        """Return True if something is still to be measured, written or freed."""
+        return (
+            bool(self.logs or self.scalars)
+            or any(rotation.field or rotation.last_field for rotation in self.rotations)
+            or any(p.due_since is not None or p.start is not None for p in self.roster.everyone())
+        )
+
     def add_residual(self, player: Player, residual: float) -> None:
         """Give a player's residual to each open log that has none of that player."""
         for log in self.logs:
@@ -47,6 +59,9 @@ class Progress:
 
     def state_dict(self) -> dict[str, Any]:
         players, owners = self.roster.everyone(), self._owners()
+        entries = [{key: getattr(player, key) for key in STORED} for player in players]
+        for entry in [] if self.counts_players else entries:  # A resumed run may change its axis.
+            entry["evaluations"] = self.evaluations // len(self.rotations)
 
         def by_index(name: str) -> dict[int, Tensor]:
             fields = ((getattr(rotation, name), param) for rotation, param in owners)
@@ -63,7 +78,7 @@ class Progress:
             "scalars": dict(self.scalars),
             "step": self.step,
             "logs": [asdict(log) for log in self.logs],
-            "players": [{key: getattr(player, key) for key in STORED} for player in players],
+            "players": entries,
         }
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
@@ -79,6 +94,7 @@ class Progress:
 
         self.iterations, self.evaluations = int(saved["iterations"]), int(saved["evaluations"])
         self.step, self.scalars = saved["step"], dict(saved["scalars"])
+        self.is_busy = True
         for rotation in self.rotations:
             rotation.end_iteration(keep=False)
         for name, tensors in fields.items():
