@@ -40,6 +40,7 @@ nav:
       - reference/compatibility.md
   - Measurements:
       - speed.md
+      - measurements/convergence.md
       - measurements/gan.md
       - measurements/implicit.md
       - measurements/instruments.md

@@ -9,6 +9,7 @@ import torch
 
 import torch_minmax as tm
 from cases import (
+    ALTERNATING,
     FOLLOWED,
     PLAIN,
     STOCK,
@@ -31,7 +32,12 @@ def test_the_monitor_logs_the_values_of_a_numpy_reference(case, with_closure):
         game.opt.step(game.closure) if with_closure else game.run(case.stages)
     assert_identical(game.points(), points[7])
 
-    old, new = (np.array(gradients_of(*np.array(points[k]))) * [[[1]], [[-1]]] for k in (4, 5))
+    def field_at(k):
+        """Where the players alternate, x takes its gradient after y has moved."""
+        (x, y), seen_y = np.array(points[k]), points[k + (case in ALTERNATING)][1].numpy()
+        return np.array([gradients_of(x, seen_y)[0], -gradients_of(x, y)[1]])
+
+    old, new = field_at(4), field_at(5)
     cosine = (old * new).sum() / np.linalg.norm(old) / np.linalg.norm(new)
     expected = {
         "gradient_norm/player0": np.linalg.norm(new[0]),
