@@ -109,8 +109,8 @@ def worst_case(
     that `loss` reads does advance. Compiled modules run uncompiled.
 
     It warns if the value cannot be trusted: if a loss or a gradient is not finite (such a batch is
-    skipped), if the adversary is still far from its best response, or if a network sees the same
-    batch at every call and could learn it by heart.
+    skipped), if the adversary is still far from its best response, or if a network gets inputs
+    that barely differ, or the same batch at every call, which it could learn by heart.
 
     Args:
         loss: draws a batch and returns the scalar that the adversary minimises, without calling

@@ -210,7 +210,38 @@ def test_the_value_is_near_the_maximum_or_comes_with_a_warning(unit, x, noise):
     assert bool(caught) != (value == pytest.approx(unit * x**2 / 2, rel=0.15, abs=0))
 
 
-@pytest.mark.parametrize("closure", ["fresh", "one batch", "one real batch", "collapsed"])
+@QUIET
+def test_the_units_of_the_loss_do_not_matter():
+    y = torch.zeros((), requires_grad=True)
+    assert 1e12 * worst_case(lambda: 1e-12 * (y**2 / 2 - 0.2 * y), y) == pytest.approx(0.02, 1e-3)
+
+
+@pytest.mark.parametrize("start, constant", [(0, 1e4), (1e6, 0)])
+def test_a_large_constant_or_a_large_start_does_not_hide_that_it_has_not_arrived(start, constant):
+    y = torch.tensor(float(start), requires_grad=True)
+    with pytest.warns(RuntimeWarning, match="far from its best response"):
+        worst_case(lambda: (y - start - 3) ** 2 + constant, y)
+
+
+@QUIET
+def test_data_in_tiny_units_do_not_pass_for_a_perfect_generator():
+    critic = nn.Sequential(nn.Linear(1, 8), nn.ReLU(), nn.Linear(8, 1))
+
+    def measure(unit, shift):
+        def loss():
+            real, fake = unit * torch.randn(2, 128, 1)
+            return (softplus(-critic(real)) + softplus(critic(fake + unit * shift))).mean()
+
+        return worst_case(loss, critic, steps=40)
+
+    assert measure(unit=1, shift=0) == pytest.approx(-math.log(4), abs=0.02)
+    with pytest.warns(RuntimeWarning, match="scale the data"):
+        measure(unit=1e-3, shift=2)
+
+
+@pytest.mark.parametrize(
+    "closure", ["fresh", "one batch", "one real batch", "collapsed", "discrete"]
+)
 def test_a_batch_that_the_critic_could_learn_by_heart_is_reported(closure):
     critic, batches = (
         nn.Sequential(nn.Linear(8, 16), nn.ReLU(), nn.Linear(16, 1)),
@@ -218,7 +249,8 @@ def test_a_batch_that_the_critic_could_learn_by_heart_is_reported(closure):
     )
 
     def loss():
-        real = batches[0] if closure.startswith("one") else torch.randn(32, 8)
+        real = batches[0, torch.randperm(32)] if closure.startswith("one") else torch.randn(32, 8)
+        real = torch.eye(8)[torch.randint(8, (32,))] if closure == "discrete" else real
         fakes = {"one batch": batches[1], "collapsed": torch.zeros(32, 8)}
         scores = critic(torch.cat([real, fakes.get(closure, torch.randn(32, 8))]))
         return (softplus(-scores[:32]) + softplus(scores[32:])).mean()

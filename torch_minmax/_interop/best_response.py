@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -12,7 +11,7 @@ from torch import Tensor, nn
 from torch.optim.adam import adam
 
 from .._tensors import wide_copy
-from .repeated_inputs import RepeatedInputs
+from .first_layer import FirstLayer
 from .sandbox import before_each_module, sandbox, seed_all
 from .torch_calls import eager
 
@@ -29,6 +28,9 @@ REFERENCE_INPUTS = 64
 # Two losses differ if they are further apart than these shares of what the training has gained, of
 # the loss itself, and of its standard deviation from batch to batch.
 SHARE_OF_GAIN, SHARE_OF_LOSS, SHARE_OF_NOISE = 0.1, 0.01, 0.25
+ROUNDING = 1e-6  # The share of a float32 loss that its rounding errors may make up.
+# A first gradient with a smaller norm is scaled up to this, so that Adam's eps does not drown it.
+SMALLEST_GRADIENT = 1e-4
 # To see whether the adversary has arrived, its move in the second half of the steps is continued by
 # these factors. With the first, it goes about as far again as it has come.
 EXTRAPOLATIONS = [4.0**power for power in range(1, 9)]
@@ -43,6 +45,10 @@ _NOT_ARRIVED = (
 )
 _OVERSHOOTS = (
     "every attempt of worst_case made the adversary worse, so the value may be too low; lower lr"
+)
+_FAINT_INPUTS = (
+    "worst_case has stalled, and the adversary's inputs differ too little for its weights, so "
+    "the value may be too low; scale the data to a standard deviation of about 1"
 )
 _ONE_BATCH = (
     "loss() gives the adversary the same batch at every call, and it has enough parameters to "
@@ -90,8 +96,8 @@ def least_loss(
     """Train `params` in a sandbox. Return the least loss at the checks, and any warnings."""
     with sandbox(params, modules):
         search = _Search(loss, held_out, params)
-        search.train(steps, _rate_for(params, lr))
-        return search.least, search.doubts()
+        search.train(steps, lr := _rate_for(params, lr))
+        return search.least, search.doubts(lr)
 
 
 class _Search:
@@ -102,9 +108,10 @@ class _Search:
     ) -> None:
         self._loss, self._held_out, self._params = loss, held_out, params
         self._noise = 0.0  # the loss's standard deviation from batch to batch
-        self._inputs = RepeatedInputs(params)
-        with before_each_module(self._inputs.record) if held_out is None else nullcontext():
-            self._first = self._last = self.least = self._check(self._inputs.end_call)
+        self._inputs = FirstLayer(params)
+        with before_each_module(self._inputs.record):
+            self._first = self._check(self._inputs.end_call)
+        self._last = self._at_halfway = self.least = self._first
         self._best = self._halfway = [wide_copy(param) for param in params]
         self._is_finite = math.isfinite(self._first)
 
@@ -139,23 +146,34 @@ class _Search:
             else:
                 optimizer, lr = _Adam(self._params, self._best), lr * RETREAT
             if 2 * part <= PARTS:
-                self._halfway = self._best
+                self._halfway, self._at_halfway = self._best, self.least
             done = end
 
-    def doubts(self) -> list[str]:
+    def doubts(self, lr: float) -> list[str]:
         """Return the reasons why `least` may be far from the loss of a best response."""
         if not self._is_finite:
             return [_NOT_FINITE]
-        if self._inputs.can_be_memorised():
+        if self._held_out is None and self._inputs.can_memorise():
             return [_ONE_BATCH]
-        gain = self._first - self.least
-        margin = max(
-            SHARE_OF_GAIN * gain, SHARE_OF_LOSS * abs(self.least), SHARE_OF_NOISE * self._noise
-        )
+        gain, size = self._first - self.least, abs(self.least)
+        visible = max(SHARE_OF_LOSS * size, SHARE_OF_NOISE * self._noise)
+        _write(self._params, self._best)
+        # Early on, an untrained adversary gains by shifting its output, whatever its inputs are.
+        if self._at_halfway - self.least <= visible and self._inputs.has_faint_inputs():
+            return [_FAINT_INPUTS]
         if gain == 0:
+            if any(_rounds_away(lr, point) for point in self._best):
+                return [_NOT_ARRIVED]
             # On held-out data, an adversary that fits its training data gets worse by right.
-            is_worse = self._held_out is None and self._last > self.least + margin
+            is_worse = self._held_out is None and self._last > self.least + visible
             return [_OVERSHOOTS] if is_worse else []
+        # To double the gain counts however large the loss is, which may be mostly a constant.
+        margin = max(
+            SHARE_OF_GAIN * gain,
+            min(SHARE_OF_LOSS * size, gain),
+            SHARE_OF_NOISE * self._noise,
+            ROUNDING * size,
+        )
         return [_NOT_ARRIVED] if self._finds_a_loss_below(self.least - margin) else []
 
     def _finds_a_loss_below(self, bound: float) -> bool:
@@ -174,6 +192,10 @@ class _Search:
         return False
 
 
+def _rounds_away(step: float, point: Tensor) -> bool:
+    return bool((torch.finfo(point.dtype).eps * point.abs() > step).any())
+
+
 def _write(params: list[Tensor], points: list[Tensor]) -> None:
     for param, point in zip(params, points, strict=True):
         param.data.copy_(point)
@@ -188,6 +210,7 @@ class _Adam:
         self._means = [torch.zeros_like(point) for point in start]
         self._squares = [torch.zeros_like(point) for point in start]
         self._counts = [torch.zeros((), dtype=torch.float32, device="cpu") for _ in start]
+        self._scale = 0.0  # It is set by the first gradient that is not zero.
         _write(params, self.points)
 
     def step(self, loss: Tensor, lr: float) -> bool:
@@ -204,8 +227,12 @@ class _Adam:
             torch.zeros_like(point) if gradient is None else gradient.to_dense().to(point.dtype)
             for gradient, point in zip(found, self.points, strict=True)
         ]
-        if not torch.nn.utils.get_total_norm([loss.detach().float(), *gradients]).isfinite():
+        norm = torch.nn.utils.get_total_norm(gradients).item()
+        if not math.isfinite(norm + loss.item()):
             return False
+        self._scale = self._scale or min(norm / SMALLEST_GRADIENT, 1.0)
+        if 0 < self._scale < 1:
+            gradients = [gradient / self._scale for gradient in gradients]
         adam(
             self.points,
             gradients,
