@@ -11,6 +11,7 @@ from .optim._extragradient import ExtraAdam, ExtraGradient
 from .optim._ogaprox import OGAProx
 from .optim._optimistic import OptimisticAdam, OptimisticGDA, OptimisticMWU
 from .optim._proximal_point import ProximalPoint
+from .optim._sharpness import SharpnessAwareAdam, SharpnessAwareSGD
 from .replay import repeatable
 from .solver import BatchResult, SolveResult, VIResult, solve, solve_batch, solve_vi
 from .solver._optimizer import AutoExtraGradient
@@ -33,6 +34,8 @@ __all__ = [
     "OptimisticGDA",
     "OptimisticMWU",
     "ProximalPoint",
+    "SharpnessAwareAdam",
+    "SharpnessAwareSGD",
     "SolveResult",
     "VIResult",
     "backward",

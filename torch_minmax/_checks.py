@@ -147,11 +147,11 @@ def _none_or_at_least_0(check: Callable[..., object], name: str, value: Any) -> 
 
 _RULES: dict[str, Callable[[str, Any], object]] = {
     **dict.fromkeys(
-        ("eps", "momentum", "optimism", "strong_concavity", "weight_decay"),
+        ("eps", "momentum", "optimism", "rho", "strong_concavity", "weight_decay"),
         partial(number, at_least=0),
     ),
     **dict.fromkeys(("amsgrad", "check_finite", "decoupled_weight_decay", "maximize"), _flag),
-    **dict.fromkeys(("capturable", "foreach", "fused", "normalize"), _flag),
+    **dict.fromkeys(("adaptive", "capturable", "foreach", "fused", "normalize"), _flag),
     **dict.fromkeys(("dampening", "nesterov"), partial(_unsupported, "use plain momentum")),
     "beta": partial(number, at_least=0, below=1),
     "betas": _betas,
@@ -175,7 +175,7 @@ _ENGINE_OPTIONS = {
 
 
 _SCHEDULED = {
-    *("beta", "betas", "eps", "lr", "momentum", "optimism"),
+    *("beta", "betas", "eps", "lr", "momentum", "optimism", "rho"),
     *("strong_concavity", "theta", "tol", "update_scale", "weight_decay"),
 }
 
@@ -190,7 +190,8 @@ def hyperparameters(
     names = _RULES.keys() & {*own, *_ENGINE_OPTIONS}
     known = {name: plain(value) for name, value in values.items() if name in names}
     for name, value in known.items():
-        _RULES[name](name + where, value)
+        is_offered = name == "nesterov" and name in own
+        (_flag if is_offered else _RULES[name])(name + where, value)
     return known
 
 

@@ -30,7 +30,7 @@ def test_average_against_its_weights(case, decay):
     for _ in range(6):
         game.opt.step(game.closure)
         midpoint = twin.run(case.stages - 1).points()
-        of_midpoints = decay is None and hasattr(case.method, "extrapolation")
+        of_midpoints = decay is None and case.method in (tm.ExtraGradient, tm.ExtraAdam)
         seen.append(np.array(midpoint if twin.run(1) and of_midpoints else twin.points()))
         weights = (decay or 1.0) ** np.arange(len(seen))[::-1]
         with average.applied():

@@ -12,6 +12,7 @@ from cases import (
     EACH,
     HOOKED,
     PLAIN,
+    SHARPNESS,
     Case,
     Game,
     assert_identical,
@@ -29,6 +30,9 @@ BAD = {
     "dim": [0.5],
     "prox": [3, prox.Simplex],
     "maximize": ["no"],
+    "adaptive": ["no"],
+    "nesterov": ["no"],
+    "rho": [-0.1, math.nan],
     **dict.fromkeys(
         ["eps", "momentum", "optimism", "strong_concavity", "tol", "update_scale", "weight_decay"],
         [-0.1, math.nan],
@@ -59,7 +63,7 @@ def fails(error):
     return hook
 
 
-@over(TAKES_PROX)
+@over([case for case in TAKES_PROX if case not in SHARPNESS])  # which call it at the second stage
 @pytest.mark.parametrize("iterations", [0, 2])
 @pytest.mark.parametrize(
     "bad, error, message",
@@ -81,14 +85,18 @@ def test_a_failing_prox_changes_nothing(case, iterations, bad, error, message):
     assert_identical(game.run(4).points(), twin.run(4).points())
 
 
-def test_a_prox_that_fails_at_the_second_stage_returns_to_the_iterate():
-    game = Game(PLAIN[1]).run(2)
+@over([PLAIN[1], *SHARPNESS])
+def test_a_prox_that_fails_at_the_second_stage_returns_to_the_iterate(case):
+    game = Game(case).run(2)
     iterate = game.points()
     game.run(1).opt.param_groups[1]["prox"] = fails(MemoryError())
     with pytest.raises(MemoryError):
         game.run(1)
     assert_identical(game.points(), iterate)
     assert game.opt.stage == 0
+    if case in SHARPNESS:  # whose first stage has not touched the moments
+        game.opt.param_groups[1]["prox"] = None
+        assert_identical(game.run(2).snapshot(), Game(case).run(4).snapshot())
 
 
 @over(ALL)

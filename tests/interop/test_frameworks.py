@@ -17,6 +17,7 @@ from cases import (
     HOOKED,
     IMPLICIT,
     PLAIN,
+    SHARPNESS,
     Case,
     Game,
     Writer,
@@ -146,6 +147,35 @@ def test_lightning_accumulation_is_right_or_refused(case):
     assert_near([module.x, module.y], plain(case, 3 * (case.stages == 1)), 1e-6)
 
 
+class ManualSharpness(Players):
+    def training_step(self, batch):
+        optimizer = self.optimizers()
+        for take_stage in optimizer.extrapolation, optimizer.step:
+            optimizer.zero_grad()
+            self.manual_backward(self())
+            take_stage()
+
+
+@over(SHARPNESS)
+def test_sharpness_in_lightning_gets_one_batch_twice_or_is_refused(case):
+    public = Case(case.method.__base__, case.options)
+    for module, options in [
+        (Players(public), {}),
+        (ManualSharpness(public, manual=True), {}),
+        (ManualSharpness(public, manual=True), {"fp16": True}),
+    ]:
+        fit(module, 3, **options)
+        assert_near([module.x, module.y], plain(case, 6), 1e-6)
+    for module, options in [
+        (Players(public, manual=True), {}),
+        (Players(public), {"fp16": True}),
+        (Players(public), {"accumulate_grad_batches": 2}),
+    ]:
+        with pytest.raises(RuntimeError, match=r"call extrapolation\(\)"):
+            fit(module, 3, **options)
+        assert_identical([module.x, module.y], plain(case, 0))
+
+
 @over(PLAIN[:2])
 def test_extrapolation_and_loading_through_lightnings_wrapper(case):
     game = Game(case)
@@ -187,6 +217,25 @@ def test_accelerate_follows_the_plain_loop(case, accelerator, scaled, with_closu
             accelerator.load_state(tmp_path)
     assert_near([module.x, module.y], plain(case, 4 * case.stages), 1e-6)
     assert writer.scalars["cost/gradient_evaluations"] == {4: 4 * case.stages}
+
+
+@pytest.mark.parametrize("clip", [None, 0.5])
+def test_sharpness_under_accelerate_with_a_loss_scale(accelerator, clip):
+    accelerator.scaler = torch.amp.GradScaler("cpu", 2.0**8)
+    module = Players(Case(tm.SharpnessAwareSGD, SHARPNESS[0].options))
+    module, optimizer = accelerator.prepare(module, module.configure_optimizers())
+    accelerator.backward(module())
+    with pytest.raises(RuntimeError, match="same batch"):
+        optimizer.step()
+    accelerator.scaler.update()
+    for take_stage in [optimizer.optimizer.extrapolation, optimizer.step] * 3:
+        optimizer.zero_grad()
+        accelerator.backward(module())
+        if clip:
+            accelerator.scaler.unscale_(optimizer.optimizer)
+            nn.utils.clip_grad_norm_(module.parameters(), clip)
+        take_stage()
+    assert_near([module.x, module.y], plain(SHARPNESS[0], 6, clip), 1e-6)
 
 
 @over(EACH)
@@ -250,7 +299,7 @@ def one_flat_group_at_a_time(game, stages):
 
 @over([*ALL, Case(tm.ClairvoyantEG, {"tol": 0.1})])
 def test_a_wrapper_that_flattens_groups_and_steps_them_in_turn(case):
-    game, coupled = Game(case), case in HOOKED + IMPLICIT or "tol" in case.options
+    game, coupled = Game(case), case in HOOKED + IMPLICIT + SHARPNESS or "tol" in case.options
     if coupled or case.entropic or case.options.get("prox") not in (None, BOX):
         with pytest.raises(RuntimeError, match="flattened"):
             one_flat_group_at_a_time(game, 1)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_minmax as tm
-from cases import BETAS, Case, assert_near
+from cases import BETAS, Case, SharpnessAwareAdam, SharpnessAwareSGD, assert_near
 from support.launches import SETUPS, cost, iteration
 from torch_minmax import prox
 from torch_minmax._kernels.vector import Vector
@@ -50,6 +50,8 @@ MORE = {
     "normalize": iteration(tm.OptimisticGDA, normalize=True, capturable=True, weight_decay=0.1),
     "normalize in stages": iteration(tm.ExtraGradient, normalize=True, momentum=0.5),
     "normalize in inner steps": iteration(tm.ClairvoyantEG, inner_steps=3, normalize=True),
+    "sharpness": iteration(SharpnessAwareSGD, momentum=0.9, nesterov=True, weight_decay=0.1),
+    "adaptive sharpness": iteration(SharpnessAwareAdam, adaptive=True),
     "OGAProx": two_players_in_ogaprox,
     "inner steps": iteration(tm.ClairvoyantEG, inner_steps=3),
     "a monitor before its log": with_a_monitor_before_its_log,

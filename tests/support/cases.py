@@ -2,7 +2,7 @@
 
 import copy
 import io
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pytest
@@ -37,6 +37,16 @@ def resolvent(zs, step):
     return [(z - step * zs[0].mean()) / (1 + step) for z in zs]
 
 
+# The shared checks call step() once for each stage. These methods refuse that, since a new batch
+# might come in between. The game has only one batch, so the checks use classes that do not refuse.
+class SharpnessAwareSGD(tm.SharpnessAwareSGD):
+    _method = replace(tm.SharpnessAwareSGD._method, needs_one_batch=False)
+
+
+class SharpnessAwareAdam(tm.SharpnessAwareAdam):
+    _method = replace(tm.SharpnessAwareAdam._method, needs_one_batch=False)
+
+
 @dataclass
 class Case:
     method: type
@@ -56,7 +66,7 @@ class Case:
     def stages(self):
         if self.method is tm.OGAProx:
             return 1 if "coupling_prox" in self.options else 2
-        return 2 if SCHEMES.get(self.method) == "extra" else self.options.get("inner_steps", 1)
+        return 2 if hasattr(self.method, "extrapolation") else self.options.get("inner_steps", 1)
 
     def build(self, xs, ys, **overrides):
         groups = [{"params": list(xs)}, {"params": list(ys), "maximize": True}]
@@ -116,7 +126,11 @@ IMPLICIT = [
     Case(tm.ClairvoyantAdam, {"inner_steps": 4}),
 ]
 WITH_REFERENCE = PLAIN + VARIED + NORMALIZED
-OTHERS = [Case(NegativeMomentum)]
+SHARPNESS = [
+    Case(SharpnessAwareSGD, {"momentum": 0.5, "nesterov": True}),
+    Case(SharpnessAwareAdam, {"betas": BETAS, "adaptive": True, "rho": 0.5}),
+]
+OTHERS = [Case(NegativeMomentum), *SHARPNESS]
 ALL = WITH_REFERENCE + ALTERNATING + HOOKED + IMPLICIT + OTHERS
 # One case for each class, for the checks that are slow.
 EACH = [*PLAIN, Case(tm.OptimisticMWU), *HOOKED, *IMPLICIT, *OTHERS]

@@ -8,6 +8,8 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+import torch_minmax as tm
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -42,4 +44,19 @@ def recipe(heading, seed=0, device="cpu"):
     if "forward_sync_buffers" not in inspect.signature(DistributedDataParallel).parameters:
         text = text.replace("forward_sync_buffers", "broadcast_buffers")  # as the recipe says
     exec(text, names)
+    return names
+
+
+def sharpness_recipe(heading, seed=0):
+    """Run one section of the page on SAM, or none, on a small classifier. Return its variables."""
+    torch.manual_seed(0)
+    model = nn.Sequential(
+        nn.Linear(4, 8, bias=False), nn.BatchNorm1d(8), nn.Tanh(), nn.Linear(8, 3)
+    )
+    torch.manual_seed(seed)
+    batches = list(zip(torch.randn(5, 16, 4), torch.randint(3, (5, 16)), strict=True))
+    names = {"model": model, "batches": batches, "device": "cpu", "torch": torch}
+    names["optimizer"] = tm.SharpnessAwareSGD(model.parameters(), 0.1)
+    names["cross_entropy"] = nn.functional.cross_entropy
+    exec(sections("docs/sharpness.md")[heading] if heading else "", names)
     return names

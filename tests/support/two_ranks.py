@@ -31,6 +31,7 @@ from cases import (
     IMPLICIT,
     NORMALIZED,
     PLAIN,
+    SHARPNESS,
     Case,
     Game,
     Writer,
@@ -39,7 +40,7 @@ from cases import (
     shrink,
 )
 from constrained_model import PROXES, Constrained
-from docs import recipe
+from docs import recipe, sharpness_recipe
 
 TO_TOLERANCE = Case(tm.ClairvoyantEG, {"inner_steps": 20, "tol": 1e-3})
 AUTO = Case(lambda groups, lr: tm.AutoExtraGradient(groups, history=3))
@@ -51,7 +52,7 @@ CASES = {
     "normalized": NORMALIZED[0],
     "whole prox": Case(tm.OptimisticAdam, {"prox": shrink}),
 }
-COUPLED = [*ALTERNATING, *HOOKED, *IMPLICIT, TO_TOLERANCE]
+COUPLED = [*ALTERNATING, *HOOKED, *IMPLICIT, *SHARPNESS, TO_TOLERANCE]
 
 
 def whole(tensor):
@@ -246,6 +247,25 @@ def documented(heading, folder):
         assert not torch.equal(weights, names["start"][player])
 
 
+def sharpness_without_the_first_sync(folder):
+    """Each rank perturbs by its own gradient, and the second gradients are averaged."""
+    ranks = [sharpness_recipe(None, seed=rank) for rank in range(2)]
+    optimizers = [tm.SharpnessAwareSGD(each["model"].parameters(), 0.1) for each in ranks]
+    for pair in zip(*(each["batches"] for each in ranks), strict=True):
+        for each, optimizer, (inputs, labels) in zip(ranks, optimizers, pair, strict=True):
+            for stage in range(2):
+                optimizer.zero_grad()
+                nn.functional.cross_entropy(each["model"](inputs), labels).backward()
+                if stage == 0:
+                    optimizer.extrapolation()
+        for first, second in zip(*(each["model"].parameters() for each in ranks), strict=True):
+            first.grad = second.grad = (first.grad + second.grad) / 2
+        for optimizer in optimizers:
+            optimizer.step()
+    found = sharpness_recipe("Several devices", seed=dist.get_rank())["model"]
+    assert_near(found.parameters(), ranks[0]["model"].parameters(), 1e-6)
+
+
 def multipliers_follow_the_joined_batch(mode, name, folder):
     model, rank = Constrained(name), dist.get_rank()
     if mode == "fsdp":
@@ -298,6 +318,7 @@ SCENARIOS = {
     **{f"checkpoint: {name}": partial(checkpoint, name) for name in CASES},
     **{f"zero: {name}": partial(zero, name) for name in CASES if name != "auto"},
     "overflow on one shard": overflow_on_one_shard,
+    "sharpness without the first sync": sharpness_without_the_first_sync,
     "sharded scaler": sharded_scaler,
     "average of a sharded module": average_of_a_sharded_module,
     "unsynced accumulation": unsynced_accumulation_is_refused,

@@ -17,7 +17,14 @@ from .._interop.scaler import Unscaled
 from .._types import Closure, Entry, Group, Params
 from . import anchor_sync, checkpoint, turns
 from .method import Method
-from .parameters import name_in, parameters_of, refuse_copied_groups, refuse_lazy, refuse_shared
+from .parameters import (
+    name_in,
+    parameters_of,
+    refuse_copied_groups,
+    refuse_lazy,
+    refuse_shared,
+    refuse_step_on_its_own,
+)
 from .sweep import Workspace
 
 _Step = TypeVar("_Step", bound=Callable[..., Any])
@@ -193,6 +200,10 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
                 is left, and `step` returns the loss of its first call.
         """
         self._check_call()
+        if self._method.needs_one_batch:
+            if closure is None and not self.stage:
+                refuse_step_on_its_own(self._method.name)
+            self._workspace.scaler.note(self)
         if closure is None:
             with self._neutral():
                 self._advance(self.param_groups[0]["stage"], scaler.unscale(self))
@@ -266,6 +277,10 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
                 param.grad = gradient
             if start == 0 and not had_gradients:  # A skipped batch does not count as a stage.
                 self._abandon()
+            elif self._method.needs_one_batch:
+                self._abandon()
+                if is_unchanged:
+                    refuse_step_on_its_own(self._method.name)
         del kept
         while later is not None and not self._run_stage(later):
             later = self._replay(closure)
@@ -288,7 +303,7 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
 
     def _check_replay(self, closure: Closure) -> None:
         """Refuse the wrappers under which a second call of the closure would be wrong."""
-        lightning.refuse_accumulation(closure)
+        lightning.refuse_accumulation(closure, self._method.needs_one_batch)
         if self._inside_zero:
             raise RuntimeError(
                 "ZeroRedundancyOptimizer shares parameters only after step() returns, so a closure "
@@ -326,7 +341,9 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
             state_dict = pre_hook(self, state_dict) or state_dict
         name = self._method.name
         if self._method.direction.counts_steps and "amsgrad" in self.defaults:
-            state_dict = checkpoint.converted_from_adam(state_dict, name)
+            state_dict = checkpoint.converted_from_torch(state_dict, name, "amsgrad")
+        elif "nesterov" in self.defaults:
+            state_dict = checkpoint.converted_from_torch(state_dict, name, "nesterov")
         keys = ["params", "stage", *self._method.group_state]
         with self._neutral():
             optional = self._method.optional_flags

@@ -111,21 +111,33 @@ def storable(group: Group) -> Group:
     return {key: None if callable(value) else checks.plain(value) for key, value in settings}
 
 
-def converted_from_adam(state_dict: dict[str, Any], method: str) -> dict[str, Any]:
-    """Convert the state of `torch.optim.Adam` or `AdamW` to ours. Return any other unchanged."""
+def converted_from_torch(state_dict: dict[str, Any], method: str, option: str) -> dict[str, Any]:
+    """Convert the state of a stock optimizer to ours. Return any other unchanged.
+
+    The optimizer is recognised by an `option` of its groups: "amsgrad" for `Adam` and `AdamW`, or
+    "nesterov" for `SGD`.
+    """
     groups = state_dict.get("param_groups") or [{}]
-    if "state" not in state_dict or any("amsgrad" not in g or "method" in g for g in groups):
+    if "state" not in state_dict or any(option not in g or "method" in g for g in groups):
         return state_dict
-    if any(group.get("weight_decay") and "decoupled_weight_decay" not in group for group in groups):
+    is_unclear = any(g.get("weight_decay") and "decoupled_weight_decay" not in g for g in groups)
+    if option == "amsgrad" and is_unclear:
         warnings.warn(
             "this state_dict does not say whether Adam or AdamW saved it, so the optimizer keeps "
             "its own decoupled_weight_decay; build it with True if the state is AdamW's",
             RuntimeWarning,
             stacklevel=2,
         )
-    entries = state_dict["state"].items()
+    if option == "nesterov" and any("dampening" not in group for group in groups):
+        return state_dict  # Other optimizers, such as Muon, have Nesterov's momentum too.
+    # Older versions of SGD store None as the buffer of a group without momentum.
+    entries = {
+        key: {name: value for name, value in entry.items() if value is not None}
+        for key, entry in state_dict["state"].items()
+        if entry
+    }
     return {
-        "state": {key: {**entry, "saved": False} for key, entry in entries if entry},
+        "state": {key: {**entry, "saved": False} for key, entry in entries.items()},
         "param_groups": [{**group, **header(method), "stage": 0} for group in groups],
     }
 

@@ -32,7 +32,7 @@ class Method:
     direction: GradientDirection = field(default_factory=GradientDirection)
     # Returns a group's proximal operator.
     prox: Callable[[Group], Prox | None] = lambda group: group.get("prox")
-    # Returns the number of stages, for a method in which the user chooses that number.
+    # Returns the number of stages, for a method that does not have one rule for each.
     stages: Callable[[Group], int] | None = None
     # True if an iteration has two stages, of which the first moves the maximising groups for good,
     # and the second the others.
@@ -40,6 +40,9 @@ class Method:
     # True if the method looks ahead in order to see the other players' moves, so that they must all
     # take each stage together.
     anticipates_others: bool = False
+    # True if all stages must see the same batch. The usual loop would give each stage a new one, so
+    # `step()` without a closure may finish an iteration but not begin one.
+    needs_one_batch: bool = False
     # True if a group can have `normalize=True`. `block.lr` is then one step size for each tensor.
     normalizes: bool = False
     # Returns the step with which a function of the user's will move a group, or None if the rules

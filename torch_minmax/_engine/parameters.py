@@ -113,6 +113,23 @@ def refuse_copied_groups(method: str) -> None:
     )
 
 
+def refuse_step_on_its_own(method: str) -> None:
+    raise RuntimeError(
+        f"{method} needs two gradients of the same batch, and step() got only one. Call "
+        "step(closure), or call extrapolation() after a first backward pass and step() after a "
+        "second. In Lightning, use automatic optimization in any precision but 16-mixed, which "
+        "passes no closure, or call extrapolation() in manual optimization"
+    )
+
+
+def refuse_fsdp1_shards(optimizer: Optimizer, params: list[Tensor]) -> None:
+    for param in filter(is_fsdp1_shard, params):
+        raise RuntimeError(
+            f"{name_of(optimizer, param)} was flattened by FSDP1, so {type(optimizer).__name__} "
+            "would take the norm of one rank's shard; use DDP, or shard with fully_shard (FSDP2)"
+        )
+
+
 def refuse_lazy(optimizer: Optimizer, params: list[Tensor]) -> None:
     for param in filter(is_lazy, params):
         raise RuntimeError(

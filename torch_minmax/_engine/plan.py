@@ -4,9 +4,11 @@ The plan is the only cache of a step. It is never saved, and between steps it ho
 gradient or buffer, so it cannot keep their memory alive.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from itertools import chain
+from operator import itemgetter
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -22,6 +24,8 @@ from .._kernels.vector import increment
 from .._types import Prox
 from ..prox._base import is_elementwise
 from .method import ANCHOR, Method
+
+_Result = TypeVar("_Result")
 
 
 class GroupPlan:
@@ -60,9 +64,7 @@ class GroupPlan:
         """Apply the rule to the whole group. If this raises `NotCompiled`, nothing has changed."""
         method, passes = self._method, []
         if self._needs_views or self._large_rows:
-            operands = self._views(operands)
-            if not self._has_same_views_and_alignment(operands):
-                self._make_blocks(operands)
+            operands = self._fit_blocks(operands)
             for part in map(operands.select, self._compiled_layouts):
                 arguments = rule, method.direction, self._prox, part, method.capturable
                 passes.append((compiled.kernel_for(*arguments), part))
@@ -88,6 +90,47 @@ class GroupPlan:
             # Fused kernels and views write without telling autograd that the parameters changed.
             torch.autograd.graph.increment_version(operands.owners)
 
+    # These two pass over the blocks without a direction or a geometry, and do not count as a step
+    # of Adam. They leave out the compiled pass, so they are for methods that are not traceable.
+
+    def edit(self, function: Callable[[ParameterBlock], None], operands: Operands) -> None:
+        """Call a function that changes a block's point or state, on every block."""
+
+        def edit_and_store(block: ParameterBlock) -> None:
+            function(block)
+            block.store()
+
+        self._visit(edit_and_store, self._fit_blocks(operands))
+        if self._needs_views:
+            torch.autograd.graph.increment_version(operands.owners)
+
+    def measure(
+        self, function: Callable[[ParameterBlock], list[Tensor]], operands: Operands
+    ) -> list[tuple[Tensor, Tensor]]:
+        """Collect the number that a function gives for each tensor of each block.
+
+        Return pairs of a parameter and a number, in the group's order. A parameter that is split
+        over several blocks has several pairs.
+        """
+        found: list[tuple[int, Tensor]] = []
+        for rows, numbers in self._visit(function, self._fit_blocks(operands)):
+            found += zip(rows, numbers, strict=True)
+        return [(operands.owners[row], number) for row, number in sorted(found, key=itemgetter(0))]
+
+    def _visit(
+        self, function: Callable[[ParameterBlock], _Result], operands: Operands
+    ) -> list[tuple[Sequence[int], _Result]]:
+        """Load each block in turn, and return its rows with the function's result for it."""
+        results: list[tuple[Sequence[int], _Result]] = []
+        all_rows = range(len(operands.owners))
+        for layout, block, _ in self._blocks:
+            try:
+                block.load(operands if layout is None else operands.select(layout))
+                results.append((layout.rows if layout else all_rows, function(block)))
+            finally:
+                block.unload()
+        return results
+
     def _field_norms(self, operands: Operands) -> list[Tensor]:
         """Return the norm of each whole parameter's field.
 
@@ -95,15 +138,17 @@ class GroupPlan:
         its own.
         """
         found: dict[int, Tensor] = {}
-        rows = range(len(operands.owners))
-        for layout, block, _ in self._blocks:
-            try:
-                block.load(operands if layout is None else operands.select(layout))
-                found.update(zip(layout.rows if layout else rows, field_norms(block), strict=True))
-            finally:
-                block.unload()
-        norms = [found[row] for row in rows]
+        for rows, norms in self._visit(field_norms, operands):
+            found.update(zip(rows, norms, strict=True))
+        norms = [found[row] for row in range(len(operands.owners))]
         return sharding.whole_norms(norms, operands.owners) if self._needs_views else norms
+
+    def _fit_blocks(self, operands: Operands) -> Operands:
+        """Return the views that blocks take, and make new blocks if the old ones do not fit."""
+        operands = self._views(operands)
+        if not self._has_same_views_and_alignment(operands):
+            self._make_blocks(operands)
+        return operands
 
     def _views(self, operands: Operands) -> Operands:
         if not self._needs_views:

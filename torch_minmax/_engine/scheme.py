@@ -81,6 +81,8 @@ class Scheme(StagedOptimizer):
                 if True in active.operands.saved:
                     parameters.refuse_copied_groups(self._method.name)
             return
+        if self._method.needs_one_batch:  # The loss is the same, but it may route or drop layers.
+            return
         odd = []
         for active in sweep.groups:
             saved = active.operands.saved

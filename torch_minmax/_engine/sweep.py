@@ -1,6 +1,6 @@
 """One stage's pass over the parameters: read and check them all, then apply a rule to them."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,13 +8,16 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._interop.callers import warn_caller
-from .._interop.scaler import Unscaled
+from .._interop.scaler import ScalerSearch, Unscaled
+from .._interop.sharding import joint_norm
 from .._interop.wrappers import OriginalGroups
-from .._kernels.blocks import Operands, Pool
+from .._kernels.blocks import Operands, ParameterBlock, Pool
 from .._kernels.compiled import NotCompiled
 from .._kernels.foreach import MULTI_TENSOR
 from .._kernels.geometry import Rule
 from .._kernels.normalization import STATISTICS
+from .._kernels.unit_steps import tensor_norms
+from .._kernels.vector import Vector
 from .._tensors import working_dtype
 from .._types import Entry, Group, Prox
 from ..prox._base import is_elementwise
@@ -44,6 +47,7 @@ class Workspace:
     # The identities of capturable entropic parameters whose start has passed its check.
     checked_starts: set[int] = field(default_factory=set)
     edits: EditWatch = field(default_factory=EditWatch)
+    scaler: ScalerSearch = field(default_factory=ScalerSearch)
     warned: set[str] = field(default_factory=set)
     called_compiled: bool = False
     compiler_works: bool = True
@@ -134,6 +138,30 @@ class Sweep:
                     self._update(rule, active)
         for active in safe:
             self._update(rule, active)
+
+    def edit(self, function: Callable[[ParameterBlock], None]) -> None:
+        """Change every parameter that has a gradient, without a direction or a prox.
+
+        Like a rule, the function must leave the method's buffers filled.
+        """
+        for active in self.groups:
+            (active.plan or self._new_plan(active)).edit(function, active.operands)
+            for entry in active.entries:
+                entry["saved"] = True
+
+    def norm(self, values_of: Callable[[ParameterBlock], Vector]) -> Tensor:
+        """Return the norm of a vector that is given block by block, over all groups and shards.
+
+        At least one parameter must have a gradient. This does not wait for the device.
+        """
+        pairs = []
+        for active in self.groups:
+            if active.plan is None:
+                parameters.refuse_fsdp1_shards(self._optimizer, active.params)
+        for active in self.groups:
+            plan = active.plan or self._new_plan(active)
+            pairs += plan.measure(lambda block: tensor_norms(values_of(block)), active.operands)
+        return joint_norm(pairs)
 
     @property
     def rollback(self) -> Rollback:

@@ -4,6 +4,7 @@ A `GradScaler` or a wrapper is on the stack while it calls `step`, and the searc
 microseconds. This is the only file that reads stack frames.
 """
 
+import gc
 import sys
 import warnings
 from types import FrameType
@@ -42,6 +43,17 @@ def running_step_hooks() -> list[object]:
                 hooks.append(variables.get("post_hook" if "out" in variables else "pre_hook"))
         callee = frame
     return hooks
+
+
+def instances_of(kind: type) -> list[Any]:
+    """Return the living instances of a class and its subclasses, for one that is not on the stack.
+
+    This searches the heap, which takes tens of milliseconds.
+    """
+    kinds = [kind]
+    for each in kinds:
+        kinds += each.__subclasses__()
+    return [each for each in gc.get_referrers(*kinds) if issubclass(type(each), kind)]
 
 
 def owner(module: str) -> object:

@@ -30,12 +30,17 @@ def wants_to_clip(scalers: str, is_unscaled: Callable[[object, object], bool]) -
     return bool(getattr(trainer, "gradient_clip_val", None))
 
 
-def refuse_accumulation(closure: Closure) -> None:
+def refuse_accumulation(closure: Closure, needs_one_batch: bool) -> None:
     """Raise if Lightning accumulates gradients, since its closure repeats only the last batch."""
     trainer = getattr(next(iter(getattr(closure, "args", ())), None), "_trainer", None)
     if getattr(trainer, "accumulate_grad_batches", 1) > 1:
+        remedy = (
+            "extrapolation() after a first pass over the batches and step() after a second"
+            if needs_one_batch
+            else "step() after each accumulated gradient; or use a one-stage method such as "
+            "OptimisticAdam"
+        )
         raise RuntimeError(
             "with accumulate_grad_batches > 1, Lightning's closure would give the later stages one "
-            "batch's share of the gradient. Use manual optimization, and call step() after each "
-            "accumulated gradient; or use a one-stage method such as OptimisticAdam"
+            f"batch's share of the gradient. Use manual optimization, and call {remedy}"
         )

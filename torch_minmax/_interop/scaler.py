@@ -5,6 +5,8 @@ Our optimizers therefore declare `_step_supports_amp_scaling` and are always cal
 attributes `grad_scale` and `found_inf` set.
 """
 
+import weakref
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +18,7 @@ from .._tensors import to_device
 from .._types import Closure
 from . import callers, lightning
 from .sharding import in_process_group, is_fsdp1_shard, local
+from .wrappers import nested_in
 
 _SCALERS = "torch.amp.grad_scaler"
 
@@ -118,6 +121,42 @@ def evaluate(optimizer: Optimizer, closure: Closure) -> tuple[Any, Unscaled]:
     if unchanged and record["stage"].name == "READY":
         record["stage"] = status
     return loss, _unscale_through(scaler, optimizer)
+
+
+class ScalerSearch:
+    """Finds the scaler of gradients that are used outside `scaler.step`, by `extrapolation()`.
+
+    A scaler notes that `unscale_` was called until its next `update`. If the user calls it before
+    `extrapolation()`, the scaler would take the second gradients for unscaled too, and the step
+    would be too long by the loss scale. So that note is cleared.
+    """
+
+    def __init__(self) -> None:
+        self._known: Callable[[], Any] | None = None  # None before the first search
+
+    def note(self, optimizer: Optimizer) -> None:
+        """Remember the scaler, if its `step` is the caller."""
+        if is_active(optimizer) and (scaler := _scaler_of(optimizer)) is not None:
+            self._known = weakref.ref(scaler)
+
+    def unscale(self, optimizer: Optimizer, size_matters: bool) -> Unscaled:
+        """Leave the scaler ready for new gradients, and unscale these if their size matters."""
+        optimizer = nested_in(optimizer)[-1]  # The scaler knows it by its identity.
+        if self._known is None:  # Only the heap can tell before the first `scaler.step`.
+            scalers = callers.instances_of(torch.amp.GradScaler)
+            found = [weakref.ref(each) for each in scalers if _is_unscaled(each, optimizer)]
+            self._known = found[0] if found else lambda: None
+        scaler = self._known()
+        if scaler is None or not (size_matters or _is_unscaled(scaler, optimizer)):
+            return _NOT_SCALED
+        record = scaler._per_optimizer_states[id(optimizer)]
+        if record["stage"].name == "STEPPED":  # The scaler itself reports the missing `update`.
+            return _NOT_SCALED
+        try:
+            return _unscale_through(scaler, optimizer)
+        finally:
+            record["stage"] = type(record["stage"]).READY
+            forget(optimizer)
 
 
 def _record(scaler: object, optimizer: object) -> Any:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._kernels.vector import norms
-from .._tensors import working_dtype
+from .._tensors import to_device, working_dtype
 
 _PLAIN_TYPES = {Tensor, nn.Parameter}
 
@@ -116,6 +116,31 @@ def whole_norms(norms: list[Tensor], owners: list[Any]) -> list[Tensor]:
         for row, whole in zip(rows, squares.sqrt_().unbind(), strict=True):
             result[row] = whole
     return result
+
+
+def joint_norm(pairs: list[tuple[Any, Tensor]]) -> Tensor:
+    """Return the norm of several parameters' values together, the same on every rank.
+
+    Each pair has a parameter, and the norm of a piece of this rank's values for it. All ranks must
+    list the parameters in the same order. The result is on an accelerator if any piece is.
+    """
+    alike: dict[Any, list[Tensor]] = {}
+    for owner, part in pairs:
+        mesh = getattr(owner, "device_mesh", None)
+        split = () if mesh is None else tuple(not p.is_replicate() for p in owner.placements)
+        alike.setdefault((mesh, split, part.device), []).append(part)
+    squares = []
+    for (mesh, split, _), parts in alike.items():
+        joined = torch.stack(parts)
+        square = (joined if joined.is_mps else joined.double()).square().sum()
+        for dim in filter(split.__getitem__, range(len(split))):
+            square = square.to(mesh.device_type)  # The parameters may be offloaded to the CPU.
+            torch.distributed.all_reduce(square, group=mesh.get_group(dim))
+        squares.append(square)
+    total, *others = sorted(squares, key=lambda square: square.is_cpu)
+    for other in others:
+        total += to_device(other, total.device, total.dtype)
+    return total.sqrt_()
 
 
 def are_finite(tensors: list[Tensor]) -> bool:

@@ -77,6 +77,21 @@ class GradientDirection:
         return ExplicitDirection(velocity)
 
 
+class Nesterov(GradientDirection):
+    """The same direction, or d = F + momentum·velocity in a group with `nesterov`."""
+
+    def __call__(self, block: ParameterBlock) -> Direction:
+        if not (block.group["nesterov"] and "momentum_buffer" in block.state):
+            return super().__call__(block)
+        field = field_direction(block, block.number("weight_decay"))
+        velocity, momentum = block.state["momentum_buffer"], block.number("momentum")
+        velocity.scale(momentum)
+        field.add_to(velocity, 1.0)
+        values = block.scratch.like("direction", block.point)
+        values.add(velocity, momentum * field.sign, field.values)
+        return ExplicitDirection(values, field.sign)
+
+
 class Adam(GradientDirection):
     """The direction of `torch.optim.Adam`, plus weight_decay * z if the decay is decoupled."""
 
