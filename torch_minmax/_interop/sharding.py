@@ -88,7 +88,7 @@ def norm(tensors: Iterable[Tensor]) -> float:
     result = math.hypot(*_norm_of_each(listed))
     if 1e-15 < result < math.inf or math.isnan(result):
         return result
-    peaks = _norm_of_each(listed, order=math.inf)
+    peaks = read(list(map(_peak, listed)))
     if not 0 < (peak := max(peaks, default=0.0)) < math.inf:
         return peak
     root = math.sqrt(peak)  # The reciprocal of a subnormal peak would overflow.
@@ -96,9 +96,19 @@ def norm(tensors: Iterable[Tensor]) -> float:
     return peak * math.hypot(*_norm_of_each(scaled))
 
 
-def _norm_of_each(tensors: Iterable[Tensor], order: float = 2) -> list[float]:
+def _norm_of_each(tensors: Iterable[Tensor]) -> list[float]:
     widened = (tensor.to(working_dtype(tensor.dtype)) for tensor in tensors)
-    return read([full_tensor(torch.linalg.vector_norm(each, order)).reshape(1) for each in widened])
+    return read([full_tensor(torch.linalg.vector_norm(each)).reshape(1) for each in widened])
+
+
+def _peak(tensor: Any) -> Tensor:
+    """Return the largest absolute entry. torch's own norm raises on a rank whose shard is empty."""
+    part = local(tensor).to(working_dtype(tensor.dtype)).abs()
+    peak = part.max().reshape(1) if part.numel() else part.new_zeros(1)
+    for dim in range(tensor.device_mesh.ndim if is_sharded(tensor) else 0):
+        group = tensor.device_mesh.get_group(dim)
+        torch.distributed.all_reduce(peak, torch.distributed.ReduceOp.MAX, group)
+    return peak
 
 
 def whole_norms(norms: list[Tensor], owners: list[Any]) -> list[Tensor]:
