@@ -30,7 +30,7 @@ def wants_to_clip(scalers: str, is_unscaled: Callable[[object, object], bool]) -
     return bool(getattr(trainer, "gradient_clip_val", None))
 
 
-def refuse_accumulation(closure: Closure, needs_one_batch: bool) -> None:
+def refuse_accumulation(closure: Closure, needs_one_batch: bool = False) -> None:
     """Raise if Lightning accumulates gradients, since its closure repeats only the last batch."""
     trainer = getattr(next(iter(getattr(closure, "args", ())), None), "_trainer", None)
     if getattr(trainer, "accumulate_grad_batches", 1) > 1:
