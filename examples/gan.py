@@ -214,6 +214,8 @@ def prepare(flags: Namespace) -> tuple[Game, data.Images, dict[str, Any], Any]:
     if game.rank == 0:
         choices = f"model {settings['model']}, {recipe.method}, seed {recipe.seed}"
         print(f"{len(images.pixels)} images, {choices}, on {device}")
+        if recipe.normalize and "lr" in flags and "normalize" not in flags and saved is None:
+            print("Steps are normalised, so --lr is on Adam's scale; see --no-normalize.")
     return game, images, settings, saved
 
 

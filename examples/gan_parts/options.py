@@ -10,7 +10,7 @@ from flag_checks import OneLineParser, checked, count, positive, weight
 
 from .losses import LOSSES
 from .models import MODELS
-from .recipe import METHODS, NORMALIZING, Recipe, for_photographs
+from .recipe import METHODS, NORMALIZED, Recipe, defaults
 
 # What decides the weights. A resumed run takes these from its checkpoint.
 SETTINGS = {
@@ -56,7 +56,7 @@ def parser() -> argparse.ArgumentParser:
     setting("optimism", "of the optimistic methods", type=weight)
     setting(
         "normalize",
-        f"a step size for each tensor, for {', '.join(NORMALIZING)}",
+        f"a step size for each tensor, for {', '.join(NORMALIZED)}",
         action=argparse.BooleanOptionalAction,
     )
     setting("momentum", "of extra-gradient", type=decay)
@@ -99,18 +99,18 @@ def settings(
         if chosen.get("batch_size") == 1:  # which the default model's BatchNorm cannot take
             chosen.setdefault("model", "mlp")
         model = chosen.setdefault("model", "photo" if shape[1] == 3 else SETTINGS["model"])
-        own = for_photographs(method, shape[0]) if model == "photo" else {}
-        return _consistent({**SETTINGS, **METHODS[method], **own, **chosen})
+        own = defaults(method, model, shape[0], chosen.get("normalize"))
+        return _consistent({**SETTINGS, **own, **chosen})
     # A setting of None stood for a default, which may now be spelt out.
-    defaults = {"width": inspect.signature(MODELS[saved["model"]]).parameters["width"].default}
-    defaults["size"] = shape[2] if len(shape) > 2 else chosen.get("size")
+    implied = {"width": inspect.signature(MODELS[saved["model"]]).parameters["width"].default}
+    implied["size"] = shape[2] if len(shape) > 2 else chosen.get("size")
     for key, value in list(chosen.items()):
-        if saved[key] is None and value == defaults.get(key):
+        if saved[key] is None and value == implied.get(key):
             del chosen[key]
         elif value != saved[key] and key not in ("evaluations", "data"):  # The data may have moved.
             raise ValueError(
                 f"--{key.replace('_', '-')} is {value}, but the checkpoint has "
-                f"{defaults.get(key) if saved[key] is None else saved[key]}; "
+                f"{implied.get(key) if saved[key] is None else saved[key]}; "
                 "drop the flag to resume, or choose another --out"
             )
     return {**saved, **chosen}
@@ -121,10 +121,8 @@ def _consistent(values: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(
             f"--model {values['model']} normalises over the batch; give a --batch-size of 2 or more"
         )
-    if values["normalize"] and values["method"] not in NORMALIZING:
-        raise ValueError(
-            f"--normalize is for {', '.join(NORMALIZING)}; drop it, or change --method"
-        )
+    if values["normalize"] and values["method"] not in NORMALIZED:
+        raise ValueError(f"--normalize is for {', '.join(NORMALIZED)}; drop it, or change --method")
     if values["method"] == "ogaprox" and values["updates"] != "alternating":
         raise ValueError("--method ogaprox always alternates; drop --updates")
     if values["method"] == "ogaprox" and values["optimism"] > 1:

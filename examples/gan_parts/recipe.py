@@ -12,7 +12,7 @@ from torch_minmax import prox
 # Without Adam's scaling a discriminator learns too slowly to memorise, and a cutout only delays it.
 _PLAIN = {"lr": 0.2, "lr_ratio": 0.25, "cutout": 0.0, "evaluations": 6000}
 _PLAIN_IN_STAGES = {**_PLAIN, "updates": "simultaneous", "evaluations": 9000}
-# Each method's defaults, where they differ from Recipe's. docs/gan.md has the evidence.
+# Each method's defaults, where they differ from Recipe's. See docs/measurements/gan.md.
 METHODS: dict[str, dict[str, object]] = {
     "optimistic-adam": {},
     # A look ahead that overshoots the sharpest valley sends the update uphill, so it is kept short.
@@ -24,8 +24,15 @@ METHODS: dict[str, dict[str, object]] = {
     "adam": {"lr": 4e-3, "beta1": 0.0},
     "gda": {**_PLAIN, "lr_ratio": 0.125},
 }
-NORMALIZING = ("extra-gradient", "optimistic-gda", "clairvoyant-eg", "ogaprox")
-# What --model photo changes in them.
+# What --normalize changes in them. The large gradients of the discriminator's first steps shorten
+# all its later ones, which a higher rate makes up for, as far as a look ahead can bear it.
+NORMALIZED: dict[str, dict[str, object]] = {
+    "extra-gradient": {"lr": 1.5e-4, "lr_ratio": 2.5, "update_scale": 10.0},
+    "optimistic-gda": {"lr": 1e-3, "lr_ratio": 4.0},
+    "clairvoyant-eg": {"lr": 1.25e-3, "lr_ratio": 1.0},
+    "ogaprox": {"lr": 1e-3, "lr_ratio": 4.0},
+}
+# What --model photo changes in them. It also turns --normalize on, for the methods that have it.
 PHOTO = {"loss": "hinge", "batch_size": 16, "evaluations": 16000}
 PHOTO_METHODS: dict[str, dict[str, object]] = {
     "optimistic-adam": {"lr": 1e-3},
@@ -37,9 +44,15 @@ PLAIN_ON_PHOTOS = {"lr": 0.02, "lr_ratio": 0.5}
 MANY_IMAGES = 10_000  # which the discriminator does not memorise, so that augmenting only slows it
 
 
-def for_photographs(method: str, images: int) -> dict[str, object]:
-    plain = {"shift": 0, "cutout": 0.0} if images >= MANY_IMAGES else {}
-    return {**PHOTO, **plain, **PHOTO_METHODS.get(method, PLAIN_ON_PHOTOS)}
+def defaults(method: str, model: str, images: int, normalize: bool | None) -> dict[str, object]:
+    """The settings that differ from Recipe's. `normalize` is None if the user has not chosen."""
+    result = dict(METHODS[method])
+    if model == "photo":
+        result |= PHOTO | PHOTO_METHODS.get(method, PLAIN_ON_PHOTOS)
+        result |= {"shift": 0, "cutout": 0.0} if images >= MANY_IMAGES else {}
+    if method in NORMALIZED and (model == "photo" if normalize is None else normalize):
+        result |= {"normalize": True, "updates": "alternating", **NORMALIZED[method]}
+    return result
 
 
 @dataclass(frozen=True)

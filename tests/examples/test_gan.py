@@ -22,7 +22,7 @@ from torch.utils.tensorboard import SummaryWriter
 import gan
 import sample_gan
 from cases import assert_identical
-from gan_parts import files, report
+from gan_parts import files, options, report
 from gan_runs import PIXELS, idx_bytes, quick_main, saved
 
 
@@ -102,6 +102,18 @@ def charted_steps(folder):
     """The steps of each chart, over all the event files of a run."""
     events = EventAccumulator(str(folder), purge_orphaned_data=False).Reload()
     return {tag: [row.step for row in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+
+
+@pytest.mark.parametrize(
+    "method", ["extra-gradient", "optimistic-gda", "clairvoyant-eg", "ogaprox"]
+)
+def test_the_default_rate_goes_with_normalize_which_is_on_for_photographs(method):
+    def chosen(channels, **given):
+        found = options.settings({"method": method, **given}, None, (500, channels, 32, 32))
+        return found["normalize"], found["lr"] < 2e-3
+
+    assert chosen(3) == chosen(1, normalize=True) == (True, True)
+    assert chosen(1) == chosen(3, normalize=False) == (False, False)
 
 
 def test_all_methods_share_their_cards_and_count_evaluations(flags, tmp_path, monkeypatch):
