@@ -1,5 +1,7 @@
 """`time_limit`, `callback` and Ctrl-C."""
 
+import warnings
+
 import pytest
 import torch
 from torch import nn
@@ -88,3 +90,46 @@ def test_ambient_settings_do_not_reach_the_solver(ambient):
     with ambient():
         inside = solved()
     assert_near([inside.x, inside.evaluations], [solved().x, solved().evaluations], 0)
+
+
+def test_a_player_without_a_gradient_gives_a_warning():
+    start = torch.zeros(1, 2, dtype=torch.float64)
+    for solver in tm.solve, tm.solve_batch:
+        with pytest.warns(RuntimeWarning, match="y got no gradient.*copy of y0") as caught:
+            solver(lambda x, y: ((x - 1) ** 2 + x * start).sum(1), start, start)
+        assert caught[0].filename == __file__
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            assert solver(lambda x, y: ((x - 1) ** 2).sum(1), start, start[:, :0]).converged
+
+
+def test_a_kink_in_float32_is_not_taken_for_rounding_error():
+    """From x₁ = x₂ the cost rises along each axis, and yet it falls towards (3, 3)."""
+    x, y = torch.ones(2, requires_grad=True), torch.zeros(1, requires_grad=True)
+
+    def cost(x):
+        return 5 * (x[0] - x[1]).abs() + (x - 3).square().sum()
+
+    result = tm.solve(lambda x, y: cost(x) - y * y, x, y, max_evaluations=200)
+    assert not result.converged or cost(result.x) < 1e-3
+
+
+def test_a_fit_to_raw_dates_is_converged_only_if_it_is_right():
+    dates = 2e9 + 2000 * torch.arange(30, dtype=torch.float64)
+    values, start = torch.linspace(3, 9, 30, dtype=torch.float64), [1e-5, -2e4 + 5.7]
+
+    def errors(x):
+        return x[0] * dates + x[1] - values
+
+    result = tm.solve(lambda x, y: errors(x).square().mean() - y * y, start, 0, max_evaluations=300)
+    assert not result.converged or errors(result.x).abs().max() < 0.01
+
+
+def test_a_solution_with_many_variables_is_recognised():
+    """Among so many conditions, some have terms that cancel in every random probe."""
+    targets = torch.randn(50_000, dtype=torch.float64)
+    x, y = targets * (1 / 3), targets * (-2 / 3)
+    result = tm.solve(
+        lambda x, y: x @ x + y @ (x - targets) - y @ y / 2, x, y.nextafter(x), max_evaluations=19
+    )
+    assert result.converged

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from planted import KINDS, Draws, as_a_users, planted, times
-from torch_minmax import prox, solve_batch
+from torch_minmax import prox, solve, solve_batch, solve_vi
 
 DTYPES = pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-3), (torch.float64, 1e-6)])
 WRAPS = pytest.mark.parametrize("wrap", [lambda ours: ours, as_a_users], ids=["ours", "a user's"])
@@ -24,6 +24,32 @@ def test_a_batch_is_solved_and_differentiated_in_any_units(kind, wrap, dtype, er
     weights = torch.randn(costs.shape[1], dtype=torch.float64)
     (result.x.cpu() * problems.unit * weights).sum().backward()
     assert (costs.grad - weights @ problems.sensitivity).abs().max() < error
+
+
+@DTYPES
+@WRAPS
+@pytest.mark.parametrize("kind", ["dense", "linear", "plain"])
+def test_what_solve_calls_converged_is_the_solution_in_any_units(kind, wrap, dtype, error):
+    problem = planted(kind, 3, 1, dtype, decades=2)
+    result = solve(
+        lambda x, y: problem.objective(x, y, problem.costs),
+        *problem.starts,
+        *map(wrap, problem.proxes),
+        max_evaluations=400,
+    )
+    assert problem.error(result.x) < error if result.converged else wrap is as_a_users
+
+
+@DTYPES
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_a_users_set_around_a_centre_or_away_from_zero(unit, dtype, error):
+    centre, goal = unit * torch.tensor([[0.7, -0.1], [5.0, 4.0]], dtype=dtype)
+    for operator in (
+        lambda z, step: centre + prox.L2Ball(9 * unit)(z - centre),
+        lambda z, step: z.clamp(3 * unit, 6 * unit),
+    ):
+        result = solve_vi(lambda z: z - goal.mean(), 0 * goal, operator, max_evaluations=300)
+        assert result.converged and (result.z / unit - 4.5).abs().max() < error
 
 
 @pytest.mark.parametrize("start", [1e-20, 1e6])

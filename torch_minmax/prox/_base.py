@@ -161,14 +161,27 @@ def is_ours(prox: Any) -> bool:
 def ignores_shifts(prox: Any, like: Tensor, dims: tuple[int, ...]) -> bool:
     """Return True if a prox fixes the sum of the entries along `dims`, as a simplex does.
 
-    Adding one number to a whole slice then changes nothing, which is what is tested.
+    Adding one number to a whole slice then changes nothing, which is what is tested. A
+    clamp also ignores shifts that stay beyond its bound, so some are far larger than the set.
     """
     point = torch.linspace(0, 1, like.numel(), dtype=like.dtype, device=like.device)
     point = point.view(like.shape) / like.numel()
     shift = 1 + point.sum(dims, keepdim=True).cumsum(0)  # It differs from slice to slice.
-    first, second = (apply_prox(prox, point + sign * shift, VANISHING_STEP) for sign in (-1, 1))
-    slack = 30 * torch.finfo(like.dtype).eps ** 0.75
-    return type(first) is Tensor and torch.allclose(first, second, rtol=0, atol=min(slack, 0.1))
+    eps = torch.finfo(like.dtype).eps
+
+    def common_result(size: float, stretch: float, slack: float) -> Tensor | None:
+        shifted = (size * (point + sign * stretch * shift) for sign in (-1, 1))
+        first, second = (apply_prox(prox, each, VANISHING_STEP) for each in shifted)
+        is_same = type(first) is Tensor and torch.allclose(first, second, rtol=0, atol=slack)
+        return first if is_same else None
+
+    if (result := common_result(1.0, 1.0, min(30 * eps**0.75, 0.1))) is None:
+        return False
+    size, longest = float(result.abs().max()) or 1.0, float(shift.max())
+    return all(
+        common_result(size, stretch, 30 * eps * size * stretch * longest) is not None
+        for stretch in (4.0, eps**-0.5)
+    )
 
 
 class Constant:

@@ -36,6 +36,11 @@ REASONS: dict[Reason, str] = {
     ),
     "precision": "the residual is down to rounding error; raise tol, or use float64",
 }
+UNUSED_PLAYER = (
+    "{name} got no gradient, so the objective had no say in result.{name}; compute objective(x, y) "
+    "from the {name} that it is given, which is a copy of {name}0, without detaching it. If there "
+    "is no such player, pass an empty tensor"
+)
 # A result's entries after the players.
 Outcome = tuple[float, int, bool, str, str, float | None]
 

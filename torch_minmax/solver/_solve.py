@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks as checks
+from .._interop.callers import warn_caller
 from .._interop.modules import deep_copy
 from .._types import Group, Prox
-from ._result import SolveResult, VIResult
+from ._result import UNUSED_PLAYER, SolveResult, VIResult
 from ._supervisor import Options, Supervisor
 
 
@@ -71,6 +72,12 @@ def solve(
     checks.operator_or_none("prox_y", prox_y)
     (x, xs), (y, ys) = _copied(x0, "x0"), _copied(y0, "y0")
     params = [param for param in xs + ys if param.requires_grad]
+    # The players that have had no gradient so far.
+    unused = {
+        name: own
+        for name, own in (("x", xs), ("y", ys))
+        if any(p.requires_grad and p.numel() for p in own)
+    }
 
     def closure() -> Tensor:
         value = objective(x, y)
@@ -80,6 +87,9 @@ def solve(
             torch.autograd.backward(value, inputs=params)
         if all(param.grad is None for param in params) and value.isfinite():
             raise ValueError("objective(x, y) must be computed from the x and y that it is given")
+        for name, own in list(unused.items()):
+            if any(param.grad is not None for param in own):
+                del unused[name]
         return value
 
     groups: list[Group] = [
@@ -87,9 +97,12 @@ def solve(
         {"params": ys, "prox": prox_y, "maximize": True},
     ]
     options = Options(tol, max_evaluations, history, progress, writer, time_limit, callback)
-    return Supervisor(
+    result = Supervisor(
         groups, closure, lambda o: SolveResult(_kept(x), _kept(y), *o), options
     ).result()
+    if unused and result.reason != "non_finite":
+        warn_caller(UNUSED_PLAYER.format(name=next(iter(unused))))
+    return result
 
 
 def solve_vi(

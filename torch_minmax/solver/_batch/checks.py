@@ -9,6 +9,7 @@ from ..._ambient import Neutral
 from ..._interop.autograd import custom_nodes
 from ..._interop.callers import warn_caller
 from .._model.problem import Probes
+from .._result import UNUSED_PLAYER
 from .linearisation import Linearisation
 from .problem import NOT_DIFFERENTIABLE, BatchProblem, Player, products, times
 
@@ -48,6 +49,20 @@ def refuse_coupled_objective(problem: BatchProblem, z: Tensor) -> None:
                 "objective couples the problems: the value of one depends on the variables of "
                 "another; keep the first dimension apart, or use solve for the joint problem"
             )
+
+
+def warn_of_unused_players(model: Linearisation, z: Tensor) -> None:
+    """Warn if the objective does not use a player, as when it calls x0 in place of x."""
+    problem = model.problem
+    if all(model.couplings[:, player.columns].any() for player in problem.players):
+        return
+    with Neutral(grad=True):
+        players = [each.clone().requires_grad_() for each in problem.split(z)]
+        total = problem.values_of(*players).sum()
+        gradients = torch.autograd.grad(total, players, allow_unused=True)
+    for name, player, gradient in zip("xy", players, gradients, strict=True):
+        if gradient is None and player.numel():
+            warn_caller(UNUSED_PLAYER.format(name=name))
 
 
 def refuse_unusable_proxes(problem: BatchProblem) -> None:

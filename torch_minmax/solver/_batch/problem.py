@@ -84,12 +84,15 @@ class BatchProblem:
     # The field.
 
     def values(self, z: Tensor) -> Tensor:
+        return self.values_of(*self.split(z))
+
+    def values_of(self, x: Tensor, y: Tensor) -> Tensor:
         with self._differentiable():
-            values = self._objective(*self.split(z))
-        if not isinstance(values, Tensor) or values.shape != z.shape[:1]:
+            values = self._objective(x, y)
+        if not isinstance(values, Tensor) or values.shape != x.shape[:1]:
             found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
             raise ValueError(
-                f"objective(x, y) must return one value for each of the {len(z)} problems, got "
+                f"objective(x, y) must return one value for each of the {len(x)} problems, got "
                 f"{found}; sum over all dimensions but the first"
             )
         return values

@@ -13,7 +13,7 @@ from ..._interop.torch_calls import eager
 from ..._types import Prox
 from ...prox._base import refusing_lost_gradients
 from .._model.problem import default_tol
-from .checks import refuse_unusable_proxes
+from .checks import refuse_unusable_proxes, warn_of_unused_players
 from .gradients import with_gradients
 from .newton import solve_all
 from .problem import BatchProblem
@@ -113,6 +113,7 @@ def solve_batch(
         refuse_unusable_proxes(problem)
         solutions = solve_all(problem, tol, max_iterations)
         z, converged = solutions.z, solutions.converged
+        warn_of_unused_players(solutions.model, z)
         if failed := (~converged).nonzero()[:, 0].tolist():
             warnings.warn(
                 f"{len(failed)} of {len(x0)} problems were not solved, such as {failed[:5]}, and "

@@ -92,6 +92,14 @@ class Problem(ClosureField):
                 found.append((slice(offset, offset + param.numel()), equality))
         return found
 
+    @cached_property
+    def under_users_prox(self) -> Tensor | None:
+        """A mask of the coordinates whose prox calls a user's function, or None if none does."""
+        mask = torch.zeros(sum(self.sizes), dtype=torch.bool, device=self.params[0].device)
+        for prox, _, _, (part,) in self._parts(mask):
+            part.fill_(not prox._is_built_in)
+        return mask if mask.any() else None
+
     def point_at(self, z: Tensor) -> Point | None:
         """Evaluate F at z. Return None if the objective or its gradient is not finite there."""
         return None if (field := self.evaluate(z)) is None else Point(z, field)

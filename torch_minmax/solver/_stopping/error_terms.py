@@ -1,6 +1,6 @@
-"""The three terms of the relative KKT error, which is their maximum over all coordinates.
+"""The terms of the relative KKT error, which is their maximum over all coordinates.
 
-All three read one proximal gradient step from z, which moves nothing at a solution. The notation:
+They read one proximal gradient step from z, which moves nothing at a solution. The notation:
 
     Tᵢ    the size of the terms that make up Fᵢ, about Σⱼ |Jᵢⱼ·zⱼ|
     sᵢ    max(Tᵢ, |Fᵢ|), the scale of condition i
@@ -23,6 +23,8 @@ from .._model.problem import Problem, default_tol
 NEGLIGIBLE = 1e-3
 # A move of this many eps changes only the rounding error of F.
 ROUNDING_PROBE_EPS = 8
+# The shorter of the long moves is such that this many eps of rounding in the prox are within tol.
+LONG_MOVE_EPS = 10
 
 
 class ProxStep:
@@ -114,6 +116,45 @@ def costly_weight(step: ProxStep) -> Tensor:
     return torch.where(
         step.in_equality & is_costly & (step.weights == 0), costs.nan_to_num_(0.0), 0.0
     )
+
+
+def move_of_long_steps(step: ProxStep, problem: Problem, z: Tensor, field: Tensor) -> Tensor:
+    """Return `stationarity` at longer steps and with the whole of F, for the user's own proxes.
+
+    Such a prox may round a short step away, as a ball around a centre does near zero, and its
+    equation is only a guess. But every prox leaves a solution where it is, at any step.
+    """
+    errors, tol = torch.zeros_like(z), default_tol(step.eps)
+    if (is_users := problem.under_users_prox) is None:
+        return errors
+    forces = problem.block_mean(torch.where(step.weights > 0, step.weights * field.abs(), 0.0))
+    mean_scale, finfo = step.mean_scale.maximum(forces), torch.finfo(z.dtype)
+    for length in LONG_MOVE_EPS * step.eps / tol, 1 / tol:
+        steps = (step.mean_size.clamp_min(length) / mean_scale).clamp_(finfo.tiny, finfo.max**0.5)
+        target = torch.addcmul(z, steps, field, value=-1).clamp_(-finfo.max / 4, finfo.max / 4)
+        move = (z - problem.prox(target, steps)).abs_() - ROUNDING_PROBE_EPS * step.eps * step.size
+        found = move / steps / step.scale.maximum(mean_scale)
+        errors = errors.maximum(found.nan_to_num_(0.0, 0.0, 0.0))
+    return errors * is_users
+
+
+def imbalance(
+    step: ProxStep, sizes: list[int], z: Tensor, constant: Tensor, noise: Tensor
+) -> float:
+    """Return the error along z itself, summed over the players and their free coordinates.
+
+        (Σ |⟨F, z⟩| / Σ |⟨c, z⟩|)²,        where c = F − J·z is the constant term of F
+
+    If large terms cancel, as the slope and the intercept of a line through raw timestamps do, each
+    condition can look met while z is far too short or too long. `noise` is F's rounding error.
+    """
+    free = torch.where(step.held, 0.0, z)
+
+    def summed(values: Tensor) -> float:
+        return float(sum(part.sum().abs() for part in (values * free).split(sizes)))
+
+    error, driving = summed(step.field) - float(noise @ free.abs()), summed(constant)
+    return min(max(error, 0.0) / driving, 1.0) ** 2 if driving else 0.0
 
 
 def along_face(equality: Equality, z: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:

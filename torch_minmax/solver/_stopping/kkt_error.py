@@ -20,7 +20,9 @@ from .error_terms import (
     ProxStep,
     along_face,
     costly_weight,
+    imbalance,
     misplacement,
+    move_of_long_steps,
     stationarity,
 )
 
@@ -30,8 +32,11 @@ CALLS = 9
 PROBE_SIZE = 2.0**-10
 # The terms count up to this many times what a probe of about the size of tol shows.
 STEEPNESS = 4.0
-# A constant term of fewer than this many eps of the other terms is rounding error.
-CONSTANT_EPS = 100
+# A constant term of fewer than this many eps of the other terms is rounding error. The margin is
+# wide because, among many conditions, the probes show only a small part of some one's terms.
+CONSTANT_EPS = 1000
+# F may jump if the usual probe changes it by less than this many times what rounding z does.
+JUMP_RATIO = 10.0
 # Two calls at one point that differ by more than this many eps show that F is random.
 NOISE_EPS = 1e3
 
@@ -44,6 +49,7 @@ class ErrorScales:
     floor: Tensor | float = 0.0  # for a condition whose terms all vanish
     noisy: bool = False
     least_error: float = 0.0  # Below this, F is too coarsely rounded to show an error.
+    constant_and_noise: tuple[Tensor, Tensor] | None = None  # of F, if they were measured
 
     def kkt_error(self, problem: Problem, z: Tensor, field: Tensor) -> float:
         """Return the largest relative error among the optimality conditions at z, at most 1."""
@@ -51,7 +57,12 @@ class ErrorScales:
             return 0.0
         step = ProxStep(problem, z, field, self.terms, self.floor)
         errors = stationarity(step).maximum(misplacement(step)).maximum(costly_weight(step))
-        return min(max(float(errors.max()), self.least_error), 1.0)
+        error = max(float(errors.max()), self.least_error)
+        if error < 1 and problem.under_users_prox is not None:
+            error = max(error, float(move_of_long_steps(step, problem, z, field).max()))
+        if error < 1 and self.constant_and_noise is not None:
+            error = max(error, imbalance(step, problem.sizes, z, *self.constant_and_noise))
+        return min(error, 1.0)
 
 
 class _Differences:
@@ -92,17 +103,20 @@ def measured_scales(
     size = _probe_size(problem)
     terms = differences.largest(size, 3) / size
     rounding = differences.largest(ROUNDING_PROBE_EPS * eps, 2)
-    # Where F is steep, a probe of the usual size shows far more than the slope at z.
     short = min(2 * max(tol, wanted_tol), size)
-    slopes = differences.largest(short, 1) / short, rounding / (ROUNDING_PROBE_EPS * eps)
-    terms = terms.minimum(STEEPNESS * torch.maximum(*slopes))
+    slopes = (differences.largest(short, 1) / short).maximum(rounding / (ROUNDING_PROBE_EPS * eps))
+    rounding = _without_jumps(problem, differences, field, rounding, size * terms)
+    # Where F is steep, a probe of the usual size shows far more than the slope at z.
+    terms, most_terms = terms.minimum(STEEPNESS * slopes), terms.maximum(slopes)
+    noise_of_field, constant = rounding + ROUNDING_PROBE_EPS * eps * terms, torch.zeros_like(z)
     # Large terms that cancel must not hide the constant one, as at an infeasible point far out.
     if (change := differences.along(torch.full_like(z, -1 / 4))) is not None:
-        constant = (field + 4 * change).abs_()
-        is_real = constant > CONSTANT_EPS * eps * terms
+        constant = field + 4 * change
+        is_real = constant.abs() > CONSTANT_EPS * eps * most_terms
         for place, _ in problem.equalities:
             is_real[place] = False
-        terms = torch.where(is_real, terms.minimum(constant / tol**0.5), terms)
+        terms = torch.where(is_real, terms.minimum(constant.abs() / tol**0.5), terms)
+        constant = constant * is_real
     again = problem.evaluate(z)
     if again is not None and problem.has_masked_moves:  # Their caps may have changed since.
         again = torch.where(z == 0, field, again)
@@ -110,7 +124,28 @@ def measured_scales(
     if noise > NOISE_EPS * eps * max(vector_norm(terms), vector_norm(field)):
         return ErrorScales(torch.zeros_like(z), noisy=True)
     least_error = _error_hidden_by_offsets(problem, differences, z, field)
-    return ErrorScales(terms + rounding * (2 / tol), floor, least_error=least_error)
+    return ErrorScales(
+        terms + rounding * (2 / tol),
+        floor,
+        least_error=least_error,
+        constant_and_noise=(constant, noise_of_field),
+    )
+
+
+def _without_jumps(
+    problem: Problem, differences: _Differences, field: Tensor, rounding: Tensor, usual: Tensor
+) -> Tensor:
+    """Return the part of `rounding` that can be rounding error, which may cost one more call.
+
+    At a kink of the objective, a move of a few eps changes F as much as the `usual` probe does.
+    Rounding error can do that too, but is small beside what a long move does, or beside F itself.
+    """
+    of_field = 4 * ROUNDING_PROBE_EPS * problem.eps * field.abs()
+    may_jump = (JUMP_RATIO * rounding > usual) & (rounding > of_field)
+    if not may_jump.any():
+        return rounding
+    most = default_tol(problem.eps) ** 0.5 * 4 * differences.largest(1 / 4, 1)
+    return torch.where(may_jump, rounding.minimum(most), rounding)
 
 
 def _error_hidden_by_offsets(
