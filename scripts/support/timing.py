@@ -5,16 +5,18 @@ import time
 from collections.abc import Callable
 
 
-def timings(contenders: dict[str, Callable], rounds: int) -> dict[str, list[float]]:
+def timings(
+    contenders: dict[str, Callable], rounds: int, clock: Callable[[], float] = time.perf_counter
+) -> dict[str, list[float]]:
     """Each turn is one untimed iteration, so that nobody pays for another's caches, then three."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(1 + rounds):
         for name, iterate in contenders.items():
             iterate()
-            start = time.perf_counter()
+            start = clock()
             for _ in range(3):
                 iterate()
-            times[name].append((time.perf_counter() - start) / 3)
+            times[name].append((clock() - start) / 3)
     return {name: values[1:] for name, values in times.items()}
 
 

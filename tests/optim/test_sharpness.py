@@ -26,6 +26,7 @@ from cases import (
     through_file,
 )
 from docs import sharpness_recipe
+from support.launches import cost
 from torch_minmax._kernels import layout, unit_steps
 
 SGD = Case(tm.SharpnessAwareSGD, {"momentum": 0.5, "weight_decay": 0.1})
@@ -134,17 +135,28 @@ def test_a_group_of_mixed_tensors(case, adaptive, arithmetic):
 
 @over(LIKE_TORCH)
 @pytest.mark.parametrize("adaptive", [False, True])
-def test_each_step_is_pytorch_optimizers(case, adaptive):
-    """The peer rounds its norm to float32, and perturbs a maximising group the wrong way."""
+@pytest.mark.parametrize("exact_norm", [False, True])
+def test_each_step_is_pytorch_optimizers(case, adaptive, exact_norm, monkeypatch):
+    """The peer rounds its norm to float32, which is the only difference when both minimise."""
+
+    def squared_norm(groups, **_):
+        parts = [p.grad * p if adaptive else p.grad for p in groups[0]["params"]]
+        return sum(part.square().sum() for part in parts).view(1)
+
+    if exact_norm:
+        monkeypatch.setattr(
+            pytorch_optimizer.optimizer.sam, "get_global_gradient_norm", squared_norm
+        )
     ours, theirs, base = Game(case), Game(case), base_of(case)
     settings = {"lr": case.lr, "rho": 0.3, "adaptive": adaptive}
     ours.opt = case.method([ours.x, ours.y], **settings, **case.options)
     theirs.opt = pytorch_optimizer.SAM(
         [theirs.x, theirs.y], base.method, **settings, **base.options
     )
+    tolerance = 1e-12 if exact_norm else 1e-7
     for _ in range(8):
         theirs.closure()
-        assert_near(by_closure(ours).points(), by_closure(theirs).points(), 1e-7)
+        assert_near(by_closure(ours).points(), by_closure(theirs).points(), tolerance)
 
 
 @over(LIKE_TORCH)
@@ -258,6 +270,44 @@ def test_two_models_with_a_closure_each_get_no_warning():
         for optimizer in [tm.SharpnessAwareSGD([x], 0.1), tm.SharpnessAwareSGD([y], 0.1)] * 3:
             optimizer.step(lambda: (x * y).sum().backward())
     assert x < 1 and y < 1
+
+
+# The cost of an iteration.
+
+
+@over(LIKE_TORCH)
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_an_iteration_allocates_nothing_of_the_parameters_size(case, adaptive, arithmetic):
+    params = [torch.randn(size) for size in (600_000, 5000, 5000)]
+    for param in params:
+        param.grad = torch.randn_like(param)
+    optimizer = case.build(params, [], adaptive=adaptive)
+    for _ in range(2):
+        optimizer.extrapolation()
+        optimizer.step()
+    with torch.profiler.profile(profile_memory=True) as profile:
+        optimizer.extrapolation()
+        optimizer.step()
+    assert max(event.cpu_memory_usage for event in profile.events()) < 1000
+
+
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="this torch cannot index a fake CUDA tensor")
+@over(BOTH)
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_an_iteration_never_waits_for_the_device(case, with_closure):
+    def setup(model):
+        optimizer = case.build(list(model.parameters()), [])
+
+        def closure():
+            for param in model.parameters():
+                param.grad = torch.empty_like(param)
+
+        if with_closure:
+            return lambda: optimizer.step(closure)
+        return lambda: (optimizer.extrapolation(), optimizer.step())
+
+    launches, waits = cost(setup, [(3, 5), (4,)], [])
+    assert launches > 0 and waits == 0
 
 
 # A loss scale, in the loop with extrapolation().
