@@ -224,12 +224,12 @@ def test_a_large_constant_or_a_large_start_does_not_hide_that_it_has_not_arrived
 
 
 @QUIET
-def test_data_in_tiny_units_do_not_pass_for_a_perfect_generator():
+def test_data_in_tiny_units_or_far_from_zero_do_not_pass_for_a_perfect_generator():
     critic = nn.Sequential(nn.Linear(1, 8), nn.ReLU(), nn.Linear(8, 1))
 
-    def measure(unit, shift):
+    def measure(unit, shift, offset=0):
         def loss():
-            real, fake = unit * torch.randn(2, 128, 1)
+            real, fake = offset + unit * torch.randn(2, 128, 1)
             return (softplus(-critic(real)) + softplus(critic(fake + unit * shift))).mean()
 
         return worst_case(loss, critic, steps=40)
@@ -237,6 +237,12 @@ def test_data_in_tiny_units_do_not_pass_for_a_perfect_generator():
     assert measure(unit=1, shift=0) == pytest.approx(-math.log(4), abs=0.02)
     with pytest.warns(RuntimeWarning, match="scale the data"):
         measure(unit=1e-3, shift=2)
+    with pytest.warns(RuntimeWarning, match="mean of 0"):
+        measure(unit=1, shift=2, offset=100)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        measure(unit=0.05, shift=-20, offset=1)  # Each batch is narrow, but the two lie apart.
+    assert not any("mean of 0" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,10 @@ _FAINT_INPUTS = (
     "worst_case has stalled, and the adversary's inputs differ too little for its weights, so "
     "the value may be too low; scale the data to a standard deviation of about 1"
 )
+_OFFSET_INPUTS = (
+    "the adversary's inputs differ little for their distance from zero, which slows worst_case "
+    "down, so the value may be too low; shift the data to a mean of 0"
+)
 _ONE_BATCH = (
     "loss() gives the adversary the same batch at every call, and it has enough parameters to "
     "learn that batch by heart, so the value may be too high; draw a new batch inside loss(), or "
@@ -155,6 +159,8 @@ class _Search:
             return [_NOT_FINITE]
         if self._held_out is None and self._inputs.can_memorise():
             return [_ONE_BATCH]
+        if self._inputs.has_offset_inputs():
+            return [_OFFSET_INPUTS]
         gain, size = self._first - self.least, abs(self.least)
         visible = max(SHARE_OF_LOSS * size, SHARE_OF_NOISE * self._noise)
         _write(self._params, self._best)

@@ -1,5 +1,6 @@
 """Watches what a network's first layer is given, for samples that repeat or barely differ."""
 
+import math
 from collections import Counter
 from typing import Any
 
@@ -9,6 +10,8 @@ from torch.nn.utils.parametrize import is_parametrized
 
 # A layer cannot tell samples apart if their spread, times its largest weight, is below this.
 SMALLEST_SIGNAL = 0.02
+# It is slow to learn to if their spread is below this share of their distance from the origin.
+SMALLEST_CONTRAST = 0.1
 
 
 class FirstLayer:
@@ -20,6 +23,7 @@ class FirstLayer:
         self._samples: Counter[int] = Counter()  # those of the call in progress, by their hash
         self._repeated: set[int] | None = None
         self._spread = 0.0  # the largest root mean square distance of a batch from its mean
+        self._means: list[Tensor] = []  # of the batches that have the first one's shape
 
     def record(self, layer: nn.Module, args: tuple[Any, ...]) -> None:
         given = args[0] if args else None
@@ -33,6 +37,8 @@ class FirstLayer:
             rows = given.detach().flatten(1).float().contiguous()
             self._samples.update(_hashes(rows))
             self._spread = max(self._spread, rows.var(0, correction=0).sum().sqrt().item())
+            if not self._means or self._means[0].shape == rows.shape[1:]:
+                self._means.append(rows.mean(0))
 
     def end_call(self) -> None:
         # Discrete data and a collapsed generator repeat within a call too, and are no mistake.
@@ -48,6 +54,16 @@ class FirstLayer:
         weights = [] if self._layer is None else _own_parameters(self._layer)
         largest = max((w.detach().abs().max().item() for w in weights if w.numel()), default=0.0)
         return 0 < self._spread * largest < SMALLEST_SIGNAL
+
+    def has_offset_inputs(self) -> bool:
+        """Return True if all samples lie close together, for their distance from the origin."""
+        # A normalisation layer, whose weight is a vector, takes an offset out by itself.
+        weights = [] if self._layer is None else _own_parameters(self._layer)
+        if not self._means or all(weight.dim() < 2 for weight in weights):
+            return False
+        means = torch.stack(self._means)
+        spread = math.sqrt(self._spread**2 + means.var(0, correction=0).sum().item())
+        return self._spread > 0 and spread < SMALLEST_CONTRAST * means.mean(0).norm().item()
 
 
 def _hashes(rows: Tensor) -> list[int]:
