@@ -219,7 +219,9 @@ def parts_of(player: Any) -> list[Any]:
 
 def modules_of(arguments: Iterable[Any], name: str, remedy: str = "") -> list[nn.Module]:
     """Return the modules in `arguments`, each of which is a module or a list of modules."""
-    modules = [part for argument in arguments for part in parts_of(argument)]
+    # A mapping is kept whole, so that the error names it and not its keys.
+    nested = ([each] if isinstance(each, Mapping) else parts_of(each) for each in arguments)
+    modules = list(chain.from_iterable(nested))
     for module in modules:
         if not isinstance(module, nn.Module):
             raise TypeError(

@@ -78,6 +78,7 @@ class IterateAverage(Companion):
     # The iterations since `applied()` was last used, or 2 if there were more or it never was.
     _unused_for = 2
     _is_copying = False
+    _is_of_several_modules = False
 
     def __init__(
         self,
@@ -90,6 +91,7 @@ class IterateAverage(Companion):
         self._weights = Weights.checked(decay, power)
         parts = [] if params is None else checks.parts_of(params)
         self._module = as_one_module(parts)
+        self._is_of_several_modules = sum(isinstance(part, nn.Module) for part in parts) > 1
         self._listed = None if params is None else checks.tensors_of(parts, "params")
         if self._listed and set(self._listed).isdisjoint(parameters_of(layers_of(optimizer)[0])):
             raise ValueError("params holds none of the optimizer's parameters")
@@ -147,7 +149,8 @@ class IterateAverage(Companion):
 
         Call it when you take steps back and do not load the average too: after a search for the
         learning rate, or when you return to earlier weights. A NaN, once in the average, also stays
-        until then. Up to the next iteration, the average is the model's present weights.
+        until then. Until the next iteration ends, the average is the model's present weights. An
+        iteration that is in progress counts as the first.
         """
         self._start_from({}, {})
         self._midpoint = None
@@ -220,11 +223,18 @@ class IterateAverage(Companion):
             self._is_copying = False
         return copies[0] if isinstance(module, nn.Module) else copies
 
-    def _check_covers(self, module: nn.Module) -> None:
+    def _check_covers(self, module: nn.ModuleList) -> None:
         """Raise or warn if a copy of `module` would be a mix of averaged and latest values."""
         chosen, held = set(self._chosen()), set(module.parameters())
         if chosen.isdisjoint(held) and not self._reparametrised(self._named()):
             raise ValueError("module holds none of the averaged parameters; pass the trained one")
+        for index, part in enumerate(module if len(module) > 1 else []):
+            params = list(part.parameters())
+            if chosen.isdisjoint(params) and any(param.requires_grad for param in params):
+                warn_caller(
+                    f"module {index} of the list holds none of the averaged parameters, so its "
+                    "copy has the last values; copy it with an IterateAverage of its own"
+                )
         if self._module is not None:
             return
         if any("running_" in name for name, _ in module.named_buffers()):
@@ -266,6 +276,8 @@ class IterateAverage(Companion):
         }
         if self._weights.power is not None:
             state["power"] = self._weights.power
+        if self._is_of_several_modules:
+            state["order"] = self._order()
         if buffers := self._buffers().items():
             known = self._of_buffers.fitting(dict(buffers))
             state["buffers"] = {name: dict(vars(stored(known.get(name), b))) for name, b in buffers}
@@ -277,6 +289,11 @@ class IterateAverage(Companion):
         params, masses = self._chosen_shards(), state_dict["masses"]
         with self._neutral():
             values = checkpoint.restored_buffers(state_dict["averages"], params)
+            if "order" in state_dict and list(state_dict["order"]) != self._order():
+                raise ValueError(
+                    "state_dict was saved with the modules in another order, so one would get "
+                    "another's average; list them as they were then, in params and in the optimizer"
+                )
             buffers = self._restored_buffer_means(state_dict.get("buffers", {}))
         means = {params[i]: Mean(v, float(masses[i])) for i, v in values.items() if masses[i] > 0}
         self._weights = Weights.checked(state_dict["decay"], state_dict.get("power"))
@@ -322,6 +339,11 @@ class IterateAverage(Companion):
         if self._module is not None:
             reshard(self._module)
         return self._chosen()
+
+    def _order(self) -> list[int]:
+        """Return the indices that sort the averaged parameters as they are in the optimizer."""
+        indices = {id(param): index for index, param in enumerate(self._chosen())}
+        return [indices[id(param)] for param in self._parameters() if id(param) in indices]
 
     def _reparametrised(self, named: dict[str, Tensor]) -> dict[str, list[Tensor]]:
         return self._parametrisations.changed(named, self._of_params.means)

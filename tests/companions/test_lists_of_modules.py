@@ -1,6 +1,7 @@
 """A list of modules does what a `ModuleList` of them does."""
 
 import copy
+import warnings
 
 import pytest
 import torch
@@ -19,7 +20,9 @@ def averaged(modules, given, loss):
         optimizer.zero_grad()
         tm.backward((loss(), given()))
         optimizer.step()
-    return [each.state_dict() for each in (average, *average.copy_of(given()))]
+    states = [each.state_dict() for each in (average, *average.copy_of(given()))]
+    states[0].pop("order", None)  # Only a list records it.
+    return states
 
 
 def replayed(modules, given, loss):
@@ -63,6 +66,41 @@ def test_modules_and_tensors_in_one_list():
     assert len(average.state_dict()["buffers"]) == 2
     with pytest.raises(TypeError, match="list of modules, got Tensor"):
         average.copy_of([layer, scale])
+
+
+def twins():
+    a, b = nn.Linear(2, 2), nn.Linear(2, 2)
+    optimizer = torch.optim.SGD([*a.parameters(), *b.parameters()], 0.1)
+    b(a(ROWS)).sum().backward()
+    return a, b, optimizer
+
+
+def test_an_average_does_not_load_into_modules_in_another_order():
+    a, b, optimizer = twins()
+    saved, same, swapped = (
+        tm.IterateAverage(optimizer, params=order) for order in ([b, a], [b, a], [a, b])
+    )
+    optimizer.step()
+    state, expected = copy.deepcopy([saved.state_dict(), a.state_dict()])
+    optimizer.step()
+    before = copy.deepcopy(swapped.state_dict())
+    with pytest.raises(ValueError, match="another order"):
+        swapped.load_state_dict(state)
+    assert_identical(swapped.state_dict(), before)
+    same.load_state_dict(state)
+    assert_identical(same.copy_of(a).state_dict(), expected)
+
+
+def test_copying_a_list_warns_of_a_trained_module_that_has_no_average():
+    a, b, optimizer = twins()
+    average = tm.IterateAverage(optimizer, params=a)
+    with pytest.warns(Warning, match="module 1 of the list"):
+        average.copy_of([a, b])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        average.copy_of([a, nn.ReLU(), b.requires_grad_(False)])
+    with pytest.raises(TypeError, match="list of modules, got dict"):
+        average.copy_of({"generator": a})
 
 
 def test_solve_gives_its_objective_copies_of_the_modules():
