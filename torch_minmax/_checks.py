@@ -221,7 +221,7 @@ def modules_of(arguments: Iterable[Any], name: str, remedy: str = "") -> list[nn
     """Return the modules in `arguments`, each of which is a module or a list of modules."""
     # A mapping is kept whole, so that the error names it and not its keys.
     nested = ([each] if isinstance(each, Mapping) else parts_of(each) for each in arguments)
-    modules = list(chain.from_iterable(nested))
+    modules: list[Any] = list(chain.from_iterable(nested))
     for module in modules:
         if not isinstance(module, nn.Module):
             raise TypeError(
