@@ -77,10 +77,10 @@ class ClosureField:
     def _field(self) -> Tensor:
         if all(param.grad is None for param in self.params):
             raise RuntimeError("the closure left no gradient; it must call backward()")
-        parts = []
-        for group, param in self.owners:
-            part = full_tensor(
-                torch.zeros_like(param) if param.grad is None else param.grad
-            ).to_dense()
-            parts.append(-part if group["maximize"] else part)
-        return flatten(parts)
+        gradients = (torch.zeros_like(p) if p.grad is None else p.grad for p in self.params)
+        field, offset = flatten([full_tensor(gradient).to_dense() for gradient in gradients]), 0
+        for (group, _), size in zip(self.players, self.sizes, strict=True):
+            if group["maximize"]:
+                field[offset : offset + size].neg_()
+            offset += size
+        return field

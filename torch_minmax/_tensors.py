@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 _HALVES = {torch.float16, torch.bfloat16}
+# From this length on, the dot product is several times faster on the CPU than torch's norm.
+_LONG = 8192
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -58,11 +60,18 @@ def vector_norm(tensor: Tensor) -> float:
     """Return the Euclidean norm, also where squaring the entries would overflow or underflow."""
     if tensor.requires_grad or tensor.itemsize < 4:
         tensor = tensor.detach().to(working_dtype(tensor.dtype))
-    result = float(torch.linalg.vector_norm(tensor))
+    if tensor.numel() >= _LONG and tensor.dim() == 1 and _is_real_on_cpu(tensor):
+        result = math.sqrt(torch.dot(tensor, tensor))
+    else:
+        result = float(torch.linalg.vector_norm(tensor))
     if 1e-15 < result < math.inf or not tensor.numel():
         return result
     peak = float(tensor.abs().max())
     return peak * float(torch.linalg.vector_norm(tensor / peak)) if 0 < peak < math.inf else peak
+
+
+def _is_real_on_cpu(tensor: Tensor) -> bool:
+    return type(tensor) is Tensor and tensor.is_cpu and tensor.is_floating_point()
 
 
 def local_norm(tensors: Iterable[Tensor]) -> float:

@@ -12,7 +12,7 @@ import torch_minmax as tm
 from cases import assert_near
 from small_saddles import randn
 from torch_minmax import prox
-from torch_minmax.solver._newton import dense
+from torch_minmax.solver._newton import differences
 from torch_minmax.solver._newton.schedule import Schedule
 
 SIMPLEX = prox.Simplex()
@@ -101,8 +101,12 @@ def test_there_is_no_gap_without_a_bounded_set_of_ours(operator):
     ids=["simplex", "entropy", "capped", "l1", "l2", "a user's"],
 )
 def test_the_objective_is_called_only_at_feasible_points(operator, monkeypatch):
-    game, built, jacobian = randn(12, 12) / 1e3 + randn(12, 2) @ randn(2, 12), [], dense.columns
-    monkeypatch.setattr(dense, "columns", lambda *a: built.append(1) or jacobian(*a))
+    game, built, jacobian = (
+        randn(12, 12) / 1e3 + randn(12, 2) @ randn(2, 12),
+        [],
+        differences.columns,
+    )
+    monkeypatch.setattr(differences, "columns", lambda *a: built.append(1) or jacobian(*a))
     monkeypatch.setattr(Schedule, "record_and_test", lambda *_, **__: not built)
 
     def objective(x, y):
@@ -130,7 +134,7 @@ def test_a_complex_start_is_sent_to_view_as_real(start):
 
 def test_the_newton_phase_is_left_out_where_its_algebra_would_outlast_the_budget():
     def starts(size, budget):
-        problem = SimpleNamespace(sizes=[size])
+        problem = SimpleNamespace(sizes=[size], is_large=False)
         return Schedule(problem, budget).record_and_test(budget // 4, 1.0, stuck=True)
 
     assert starts(3000, 100_000) and starts(300, 1000) and not starts(3000, 5000)

@@ -14,7 +14,7 @@ from support.convergence.problems import RAW_FAMILIES
 from torch_minmax import prox
 from torch_minmax.prox._wrappers import as_operator
 from torch_minmax.solver._model.prox_jacobian import jacobian_by_probing
-from torch_minmax.solver._newton import dense
+from torch_minmax.solver._newton import dense, differences
 
 POSITIVE = prox.NonNegative()
 
@@ -39,8 +39,8 @@ def test_bounded_least_squares_on_correlated_columns(box, device):
 
 
 def test_only_a_slow_and_small_problem_builds_a_jacobian(monkeypatch):
-    bought, jacobian = [], dense.columns
-    monkeypatch.setattr(dense, "columns", lambda *a: bought.append(1) or jacobian(*a))
+    bought, jacobian = [], differences.columns
+    monkeypatch.setattr(differences, "columns", lambda *a: bought.append(1) or jacobian(*a))
 
     def solved(condition):
         A, b = correlated(40, condition), randn(40, seed=3)

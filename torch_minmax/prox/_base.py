@@ -92,6 +92,10 @@ class Operator:
         """Return the Jacobian at `point`, whose prox is `result`, or None without a closed form."""
         return None
 
+    def _modulus(self) -> float:
+        """Return the modulus of strong convexity of the penalty, as far as it is known."""
+        return 0.0
+
     def _gap(self, point: Tensor, field: Tensor) -> Tensor | None:
         """Return max ⟨field, point − z⟩ over the set's points z, or None unless it is bounded.
 

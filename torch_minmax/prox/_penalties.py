@@ -161,6 +161,9 @@ class SquaredL2(_Penalty):
         left = None if inner.left is None else inner.left / shrink
         return Derivative(inner.diagonal / shrink, left, inner.right)
 
+    def _modulus(self) -> float:
+        return self.weight + as_operator(self.within)._modulus()
+
     def _equality(self, like: Tensor) -> Equality | None:
         inner = as_operator(self.within)._equality(like)
         return None if inner is None else inner._replace(has_penalty=True)

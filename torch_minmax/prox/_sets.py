@@ -10,7 +10,7 @@ from .. import _checks as checks
 from .._tensors import exact_matmul
 from .._types import Prox, Scalar
 from ._base import Constant, Operator, check_dim, safe_norm
-from ._structure import Derivative, Equality
+from ._structure import Derivative, Equality, slice_sums
 
 
 def bounds(low: Any, high: Any) -> tuple[Constant, Constant]:
@@ -154,10 +154,29 @@ class L2Ball(SlicedBall):
 
     def _apply(self, point: Tensor, step: Scalar) -> Tensor:
         check_dim(self, self.dim, point)
+        if (factor := self._factor_if_in_range(point)) is not None:
+            return point * factor
         length = safe_norm(point, self.dim).clamp_min_(torch.finfo(point.dtype).tiny)
         # length / radius can overflow, and its root cannot.
         root = (length.sqrt() / math.sqrt(self.radius)).clamp_min_(1)
         return (point / root).div_(root)
+
+    def _factor_if_in_range(self, point: Tensor) -> Tensor | None:
+        """Return min(radius / norm, 1) from plain squares, or None if that may be wrong.
+
+        It saves half of the passes over a large point. It reads a value, so it is for the CPU only.
+        """
+        if point.numel() < 8192 or not 1e-9 < self.radius < 1e9 or point.requires_grad:
+            return None
+        if not point.is_cpu or type(point) is not Tensor or torch.compiler.is_compiling():
+            return None
+        squares = slice_sums(point * point, self._coupled_dims())
+        try:
+            if not math.isfinite(squares.sum()):
+                return None
+        except RuntimeError:  # Under `vmap` or a tracer there are no values to read.
+            return None
+        return squares.rsqrt_().mul_(self.radius).clamp_max_(1)
 
     def _derivative(self, point: Tensor, result: Tensor, step: Scalar) -> Derivative | None:
         length = safe_norm(point, self.dim).clamp_min(torch.finfo(point.dtype).tiny)

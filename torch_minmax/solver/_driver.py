@@ -3,11 +3,11 @@
 from ._masking import mask_costly_moves
 from ._model.problem import Problem
 from ._newton import phase
-from ._newton.jacobian import Jacobian
+from ._newton.jacobian import Unsuitable
 from ._newton.schedule import Schedule
 from ._result import Reason
 from ._search.advance import advance
-from ._search.state import SolverState
+from ._search.state import Acceleration, SolverState
 from ._search.steps import NoStepFound
 from ._stopping.stalls import Diagnosis, StallDetector
 from ._stopping.termination import Termination
@@ -16,6 +16,7 @@ from ._stopping.termination import Termination
 FIRST_MASKING = 10
 # Ranking a point costs a prox, so after this many steps of an epoch it is done only at intervals.
 ALWAYS_RANKED_STEPS = 16
+ALWAYS_RANKED_IF_LARGE = 2
 RANKING_INTERVAL = 8
 # A point of the Newton phase is ignored if the first-order method finds it this many times worse.
 MOST_SETBACK = 30.0
@@ -30,7 +31,7 @@ class Driver:
         self, problem: Problem, termination: Termination, history: int, budget: int
     ) -> None:
         self._problem, self._termination, self._history = problem, termination, history
-        self._state = SolverState.begin(termination.best, history)
+        self._state = SolverState.begin(termination.best, self._history)
         self._stalls = StallDetector(problem, termination.best)
         self._schedule = Schedule(problem, budget)
         self._next_masking = FIRST_MASKING
@@ -56,13 +57,17 @@ class Driver:
     def _iterate(self) -> Reason | None:
         """Take one first-order step, and test the point that it gives."""
         state, termination, stalls = self._state, self._termination, self._stalls
+        # Where a Newton phase applies, it is the better remedy for slow progress.
+        if state.acceleration is None and self._problem.is_large and not self._schedule.kinds:
+            state.acceleration = Acceleration()
         try:
             advance(state, self._problem)
         except NoStepFound:
             return termination.verdict_in_full() or self._choose_next(
                 stalls.probe_ahead(state.point, state.metric) or "restart"
             )
-        if state.epoch.length >= ALWAYS_RANKED_STEPS and state.epoch.length % RANKING_INTERVAL:
+        always = ALWAYS_RANKED_IF_LARGE if self._problem.is_large else ALWAYS_RANKED_STEPS
+        if state.epoch.length >= always and state.epoch.length % RANKING_INTERVAL:
             return None
 
         point, metric = state.reported_point(), state.metric
@@ -84,11 +89,13 @@ class Driver:
         """Run a Newton phase if one is due. Then act on the diagnosis, unless that helped."""
         problem, termination = self._problem, self._termination
         ratio = termination.residual_ratio
-        kind, is_stuck = self._schedule.kind, diagnosis is not None
-        if kind and self._schedule.record_and_test(problem.evaluations, ratio, is_stuck):
-            if reason := self._newton_phase(kind):
-                return reason
-            self._schedule.ended(problem.evaluations)
+        if self._schedule.record_and_test(problem.evaluations, ratio, stuck=diagnosis is not None):
+            try:
+                if reason := self._newton_phase():
+                    return reason
+                self._schedule.ended(problem.evaluations)
+            except Unsuitable:
+                self._schedule.drop_kind()
             if termination.residual_ratio < RESTART_RATIO * ratio:
                 diagnosis = "restart"
         if diagnosis == "restart":
@@ -96,11 +103,14 @@ class Driver:
             return None
         return diagnosis
 
-    def _newton_phase(self, kind: type[Jacobian]) -> Reason | None:
+    def _newton_phase(self) -> Reason | None:
         problem, termination, first = self._problem, self._termination, self._state.metric
+        kind, cost = self._schedule.kinds[0]
         # A Jacobian from noisy differences gives a preconditioner that can rank any point first.
         limit = MOST_SETBACK * first.residual_norm(problem, *termination.best)
-        for point, metric, scales in phase.steps(problem, termination.best, first, kind):
+        for point, metric, scales in phase.steps(
+            problem, termination.best, first, kind, cost.calls
+        ):
             if first.residual_norm(problem, *point) <= limit:
                 termination.offer(point, metric, scales)
                 if reason := termination.verdict():

@@ -28,8 +28,8 @@ class AutoExtraGradient(StagedOptimizer):
 
     Here $z$ holds all parameters, and $F$ is their gradient, negated for groups that maximise. The
     diagonal matrix $P$ comes from backtracking and from measuring each coordinate's scale. Restarts
-    and Anderson acceleration speed it up. `solve` adds the loop, the stopping tests and a Newton
-    phase.
+    and Anderson acceleration speed it up. `solve` adds the loop, the stopping tests, a Newton
+    phase, and accelerated steps for large problems.
 
     `step` needs a closure, which must compute the same smooth function at every call: no
     minibatches and no dropout. A step mostly calls it once or twice, and up to a few hundred times

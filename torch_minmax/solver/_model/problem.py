@@ -17,6 +17,10 @@ from ...prox._structure import Equality
 from ...prox._wrappers import as_operator
 from .prox_jacobian import ProxJacobian, jacobian_by_probing
 
+# Beyond this many variables, a dense Jacobian is too costly, and the solver's own passes over its
+# vectors take longer than the overhead of a call.
+LARGE = 3000
+
 
 def default_tol(eps: float) -> float:
     """Return 1e-8 for float64, 1e-5 for float32, and for narrower types the same power of eps."""
@@ -63,6 +67,7 @@ class Problem(ClosureField):
                 prox = as_operator(group["prox"])
                 self._proxes.append((prox, prox._coupled_dims(), offset, param))
             offset += param.numel()
+        self.is_large = offset > LARGE
         # The cost of dense algebra so far, in calls of a cheap objective.
         self.work = 0.0
         # For each masked move (see `_masking.py`) the most that it is taken to cost, else inf.
@@ -115,32 +120,34 @@ class Problem(ClosureField):
             total += float(share)
         return max(total, 0.0)
 
-    def _parts(self, *vectors: Tensor) -> Iterator[tuple[Operator, Any, Tensor, list[Tensor]]]:
+    def _parts(
+        self, *vectors: Tensor, start: int = 0
+    ) -> Iterator[tuple[Operator, Any, Tensor, list[Tensor]]]:
         """Yield each prox with its coupled dimensions, its parameter, and its parts of the vectors.
 
-        The vectors may be cut off after any player.
+        The vectors may hold only some neighbouring players, the first of which begins at `start`.
         """
         for prox, dims, offset, param in self._proxes:
-            if offset < vectors[0].numel():
-                views = [vector.narrow(0, offset, param.numel()) for vector in vectors]
-                yield (
-                    prox,
-                    dims,
-                    param,
-                    [v if param.dim() == 1 else v.view_as(param) for v in views],
-                )
+            if 0 <= offset - start < vectors[0].numel():
+                views = [vector.narrow(0, offset - start, param.numel()) for vector in vectors]
+                shaped = [view if param.dim() == 1 else view.view_as(param) for view in views]
+                yield prox, dims, param, shaped
 
-    def prox(self, z: Tensor, steps: Tensor) -> Tensor:
-        """Apply all proxes to z in place, and return z."""
-        for prox, dims, param, (part, step) in self._parts(z, steps):
+    def prox(self, z: Tensor, steps: Tensor, start: int = 0) -> Tensor:
+        """Apply the proxes to z in place, and return z. It may hold the players from `start` on."""
+        for prox, dims, param, (part, step) in self._parts(z, steps, start=start):
             part.copy_(apply_prox(prox, *_arguments(prox, dims, param, part, step)))
         return z
 
-    def prox_jacobian(self, z: Tensor, result: Tensor, steps: Tensor) -> ProxJacobian:
+    def prox_jacobian(
+        self, z: Tensor, result: Tensor, steps: Tensor, start: int = 0
+    ) -> ProxJacobian:
         """Return the Jacobian of `prox` at z, where `result` is prox(z)."""
         jacobian = ProxJacobian(z, self.eps)
         for prox, dims, offset, param in self._proxes:
-            place = slice(offset, offset + param.numel())
+            if not 0 <= offset - start < len(z):
+                continue
+            place = slice(offset - start, offset - start + param.numel())
             part, projected, step = (each[place].view_as(param) for each in (z, result, steps))
             if (derivative := prox._derivative(part, projected, step)) is not None:
                 jacobian.set_closed_form(place, derivative, dims)
@@ -149,6 +156,15 @@ class Problem(ClosureField):
                 matrix = jacobian_by_probing(prox, *arguments, dims, self._count_a_prox)
                 jacobian.set_matrix(place, matrix.to(z))
         return jacobian
+
+    def prox_modulus(self, player: int) -> float:
+        """Return the modulus of strong convexity that a player's prox adds to the objective."""
+        return as_operator(self.players[player][0]["prox"])._modulus()
+
+    def has_closed_form_jacobian(self, z: Tensor, start: int = 0) -> bool:
+        """Return True if `prox_jacobian` builds no matrix for these players."""
+        parts = self._parts(z, start=start)
+        return all(prox._derivative(part, part, 1.0) is not None for prox, _, _, (part,) in parts)
 
     def _count_a_prox(self) -> None:
         self.work += 1
@@ -193,10 +209,10 @@ class Problem(ClosureField):
             move[place] = (part - room * normal * excess.nan_to_num(0.0, 0.0, 0.0)).flatten()
         return move
 
-    def block_mean(self, values: Tensor) -> Tensor:
+    def block_mean(self, values: Tensor, start: int = 0) -> Tensor:
         """Replace each entry by the mean of its block."""
         values = values.clone()
-        for _, dims, _, (part,) in self._parts(values):
+        for _, dims, _, (part,) in self._parts(values, start=start):
             if dims != ():
                 part.copy_(part.mean() if dims is None else part.mean(dims, keepdim=True))
         return values

@@ -6,12 +6,15 @@ from torch import Tensor
 
 from .._model.metric import DiagonalPreconditioner
 from .._model.problem import Point, Problem
-from .._model.prox_jacobian import ProxJacobian
 
 # Dense algebra is counted in calls of a cheap objective, which takes about 0.2 ms. These are the
 # costs of each entry of a product, and of each operation of a factorisation.
 QUADRATIC_COST = 2e-6
 CUBIC_COST = 2.4e-7
+# A subproblem is solved once its error is this share of μ·‖u‖ (Solodov and Svaiter 1999).
+ERROR_SHARE = 0.3
+# An error of fewer than this many eps of the terms is rounding error.
+ROUNDING_EPS = 10
 
 
 class Cost(NamedTuple):
@@ -19,6 +22,20 @@ class Cost(NamedTuple):
 
     calls: int
     algebra: float
+
+
+class Trial(NamedTuple):
+    """A candidate for a subproblem: u + n, its point z, its move u, and the error with its norm."""
+
+    v: Tensor
+    z: Tensor
+    move: Tensor
+    error: Tensor
+    size: float
+
+
+class Unsuitable(Exception):
+    """The problem lacks the structure that a kind of Jacobian needs, or that would not fit."""
 
 
 class Jacobian(Protocol):
@@ -31,7 +48,7 @@ class Jacobian(Protocol):
         """Return the cost of a phase, or None if this kind does not suit the problem."""
 
     def __init__(self, problem: Problem, at: Point, metric: DiagonalPreconditioner) -> None:
-        """Measure J by finite differences, whose lengths come from the given metric."""
+        """Measure J by differences, whose lengths come from `metric`, or raise `Unsuitable`."""
 
     def times(self, v: Tensor, plus: Tensor | None = None) -> Tensor:
         """Return J·v, or plus + J·v."""
@@ -39,5 +56,8 @@ class Jacobian(Protocol):
     def sizes_times(self, v: Tensor) -> Tensor:
         """Return |J|·v, with the absolute value taken entry by entry."""
 
-    def solve(self, prox_jacobian: ProxJacobian, weight: float, error: Tensor) -> Tensor:
-        """Return the d with ((J + μ)·S + I − S)·d = error, for μ = `weight` and the prox's S."""
+    def solve(self, at: Point, weight: float, guess: Tensor | None) -> tuple[Trial, bool]:
+        """Seek the move u and the subgradient n with F + (J + μ)·u + n = 0, for μ = `weight`.
+
+        `guess` is a guess of u + n. Returns the best trial, and whether that solves the equation.
+        """

@@ -11,8 +11,8 @@ from ..._tensors import vector_norm
 from .._model.metric import DiagonalPreconditioner
 from .._model.problem import Point, Problem
 from .._stopping.kkt_error import ErrorScales
-from .jacobian import Jacobian
-from .subproblem import LinearModel, Trial
+from .jacobian import Jacobian, Trial
+from .linear_model import LinearModel
 
 # The proximal weight μ starts at 1, the size of the equilibrated Jacobian. It is divided by the
 # first factor after a success, and multiplied by the second after a failure.
@@ -33,9 +33,12 @@ REBUILD_SHARE = 1 / 4
 
 
 def steps(
-    problem: Problem, at: Point, metric: DiagonalPreconditioner, kind: type[Jacobian]
+    problem: Problem, at: Point, metric: DiagonalPreconditioner, kind: type[Jacobian], calls: int
 ) -> Iterator[tuple[Point, DiagonalPreconditioner, ErrorScales]]:
-    """Take Newton steps until they stop making progress, and yield each accepted point."""
+    """Take Newton steps until they stop making progress, and yield each accepted point.
+
+    `calls` is the cost of building a Jacobian of this kind.
+    """
     # `idle` is the share of the allowed steps without progress that has been used.
     weight, idle, model = 1.0, 0.0, None
     while idle < 1:
@@ -45,7 +48,7 @@ def steps(
             least, rebuild_at = metric.residual_norm(problem, *at), math.inf
         noise = model.noise(at.z)
         idle += 1 / (MOST_IDLE_STEPS if least > noise else MOST_STEPS_IN_NOISE)
-        trial, solved = model.solve(at, weight, normal)
+        trial, solved = model.jacobian.solve(at, weight, normal)
         promising = solved or trial.size + weight * vector_norm(trial.move) < least / 2
         new = problem.point_at(trial.z.to(at.z)) if promising else None
         if promising and new is None:  # Often only the boundary lies outside the domain.
@@ -59,7 +62,7 @@ def steps(
                 least, idle = size, 0.0
             at, normal = new, trial.v - trial.move
             weight = max(weight / WEIGHT_DECREASE, LEAST_WEIGHT) if solved else weight
-            rebuild_at = min(rebuild_at, problem.evaluations + REBUILD_SHARE * len(at.z))
+            rebuild_at = min(rebuild_at, problem.evaluations + REBUILD_SHARE * calls)
             yield at, metric, model.scales(at)
         elif problem.evaluations >= rebuild_at:
             model = None
@@ -80,5 +83,5 @@ def _is_predicted(model: LinearModel, at: Point, new: Point, trial: Trial, weigh
     )
     if vector_norm((seen - at.field) * model.metric.scale) <= weight * allowed + model.noise(new.z):
         return True
-    corrected, solved = model.solve(Point(at.z, seen), weight, trial.v)
+    corrected, solved = model.jacobian.solve(Point(at.z, seen), weight, trial.v)
     return solved and vector_norm(corrected.move - trial.move) <= allowed

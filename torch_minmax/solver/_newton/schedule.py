@@ -2,9 +2,10 @@
 
 from .._model.problem import Problem
 from .dense import DenseJacobian
-from .jacobian import Jacobian
+from .jacobian import Cost, Jacobian
+from .tall import TallJacobian
 
-KINDS: tuple[type[Jacobian], ...] = (DenseJacobian,)
+KINDS: tuple[type[Jacobian], ...] = (DenseJacobian, TallJacobian)
 # The steps of a phase take about this many calls.
 STEPS = 30
 # The algebra of a phase may cost this many times the budget of calls.
@@ -14,17 +15,27 @@ FAST_RATIO = 1e-2
 
 
 class Schedule:
-    """Decides when to start the phase. It uses no clock, so that a solve is reproducible."""
+    """Decides when to start the phase, and with which kind of Jacobian.
+
+    It uses no clock, so that a solve is reproducible.
+    """
 
     def __init__(self, problem: Problem, budget: int) -> None:
         costs = {kind: cost for kind in KINDS if (cost := kind.cost(problem))}
         # A phase is left out if its algebra alone would take much longer than the whole budget.
-        affordable = [kind for kind in costs if costs[kind].algebra <= MOST_ALGEBRA * budget]
-        self.kind = min(affordable, key=lambda kind: sum(costs[kind]), default=None)
-        calls, algebra = (budget, 0.0) if self.kind is None else costs[self.kind]
-        self._latest = budget - calls - STEPS
+        affordable = [item for item in costs.items() if item[1].algebra <= MOST_ALGEBRA * budget]
+        self.kinds: list[tuple[type[Jacobian], Cost]] = sorted(affordable, key=lambda k: sum(k[1]))
+        self._budget, self._ratio, self._is_large = budget, 1.0, problem.is_large
+        self._plan()
+
+    def _plan(self) -> None:
+        """Set the times for the cheapest kind that is left."""
+        calls, algebra = self.kinds[0][1] if self.kinds else (self._budget, 0.0)
+        self._latest = self._budget - calls - STEPS
         self._cost = max(min(calls + STEPS + algebra, self._latest / 4), STEPS)
-        self._due, self._earliest, self._ratio, self._tried = self._cost, 2 * self._cost, 1.0, False
+        self._due, self._tried = self._cost, False
+        # A small problem gets a second stretch, in which Anderson's method often finishes it.
+        self._earliest = self._cost if self._is_large else 2 * self._cost
 
     def record_and_test(self, calls: int, ratio: float, stuck: bool) -> bool:
         """Record the progress of the first-order method, and return True if the phase should start.
@@ -38,4 +49,12 @@ class Schedule:
         return slow or (stuck and not self._tried)
 
     def ended(self, calls: int) -> None:
-        self._tried, self._earliest = True, 2 * calls
+        """Record a phase that did not solve the problem. The next kind, if any, gets its turn."""
+        if len(self.kinds) > 1:
+            self.drop_kind()
+        else:
+            self._tried, self._earliest = True, 2 * calls
+
+    def drop_kind(self) -> None:
+        del self.kinds[0]
+        self._plan()

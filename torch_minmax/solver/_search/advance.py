@@ -1,8 +1,8 @@
 """The first-order method behind `solve` and `AutoExtraGradient`, on one flat vector.
 
-It alternates two phases. An epoch takes extra-gradient or PDHG steps until a restart is due. A run
-of Anderson acceleration follows for as long as it makes progress. Between epochs, the diagonal
-preconditioner is updated.
+It alternates two phases. An epoch takes extra-gradient, PDHG or accelerated steps until a restart
+is due. A run of Anderson acceleration follows for as long as it makes progress. Between epochs, the
+diagonal preconditioner is updated.
 
 Convergence on monotone, Lipschitz problems rests on the epochs. For one preconditioner, the
 restarts and the changes of the primal weight are summable. So either the restarts go on and the
@@ -10,7 +10,7 @@ residual tends to zero, or the method ends up as its plain step, which converges
 """
 
 from .._model.problem import Problem
-from . import anderson, scaling
+from . import accelerated, anderson, scaling
 from .state import SolverState
 from .steps import ExtraGradientStep, PrimalDualStep, Step
 
@@ -29,17 +29,26 @@ def advance(state: SolverState, problem: Problem) -> None:
             _between_epochs(state, problem)
     elif _step_for(state).take(state, problem):
         counters.epochs, state.epoch.length, state.epoch.total_weight = counters.epochs + 1, 0, 0.0
-        # Anderson's method is slow while the primal weight is far off, and delays its update.
-        affordable = len(state.anderson.moves) and counters.wasted <= WASTE_LIMIT * counters.calls
-        if affordable and scaling.is_balanced(state, problem):
-            anderson.begin(state, problem)
-        else:
-            _between_epochs(state, problem)
+        _after_epoch(state, problem)
     counters.calls += problem.evaluations - before
 
 
 def _step_for(state: SolverState) -> Step:
+    if state.acceleration is not None and state.acceleration.epoch is not None:
+        return accelerated.AcceleratedStep()
     return PrimalDualStep() if state.bilinear else ExtraGradientStep()
+
+
+def _after_epoch(state: SolverState, problem: Problem) -> None:
+    if accelerated.try_to_begin(state, problem):
+        return
+    # Anderson's method is slow while the primal weight is far off, and delays its update.
+    counters = state.counters
+    affordable = len(state.anderson.moves) and counters.wasted <= WASTE_LIMIT * counters.calls
+    if affordable and scaling.is_balanced(state, problem):
+        anderson.begin(state, problem)
+    else:
+        _between_epochs(state, problem)
 
 
 def _between_epochs(state: SolverState, problem: Problem) -> None:

@@ -22,6 +22,12 @@ IDLE_SHARE = 0.2
 STEP_LENGTH = 5.0
 # On a linear problem no step raises the residual by more, so the secant pairs are out of date.
 MODEL_ERROR = 1.5 * STEP_LENGTH
+# Work is counted in passes over a vector of all variables. A step makes this many for each secant
+# pair. A plain step makes this many for each call, with a cheap objective's own, and its overhead
+# in Python takes as long as a pass over this many entries.
+PASSES_PER_PAIR = 11
+PASSES_PER_CALL = 40
+OVERHEAD_ENTRIES = 4e5
 
 
 def begin(state: SolverState, problem: Problem) -> None:
@@ -48,7 +54,7 @@ def step(state: SolverState, problem: Problem) -> None:
     point = problem.point_at(problem.feasible(z, metric.steps())) if z.isfinite().all() else None
     anderson.length, anderson.idle = anderson.length + 1, anderson.idle + 1
     if point is None:
-        _end(state)
+        _end(state, problem)
         return
 
     scaled, residual = point.z / metric.scale, metric.residual(problem, *point)
@@ -63,13 +69,21 @@ def step(state: SolverState, problem: Problem) -> None:
     secants.add(scaled - anderson.probe, change)
     anderson.probe, anderson.residual, anderson.pairs = scaled, residual, secants.count
     if not change.any() or anderson.idle > IDLE_STEPS + IDLE_SHARE * anderson.length:
-        _end(state)
+        _end(state, problem)
 
 
-def _end(state: SolverState) -> None:
+def _end(state: SolverState, problem: Problem) -> None:
     """End the run, and restart from its best point if that is good enough."""
     state.anderson.active = False
     if state.anderson.best_residual < REQUIRED_DECREASE * state.epoch.first_residual:
         restart_to(state, state.anderson.best, state.anderson.best_residual)
     else:
-        state.counters.wasted += state.anderson.length
+        state.counters.wasted += round(state.anderson.length * _cost_of_a_step(state, problem))
+
+
+def _cost_of_a_step(state: SolverState, problem: Problem) -> float:
+    """Return the work of an Anderson step, in calls of a plain step."""
+    if not problem.is_large:
+        return 1.0
+    pairs = min(len(state.anderson.moves), state.anderson.length)
+    return 1 + PASSES_PER_PAIR * pairs / (PASSES_PER_CALL + OVERHEAD_ENTRIES / len(state.point.z))

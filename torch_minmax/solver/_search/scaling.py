@@ -19,6 +19,10 @@ FINE = (8, 6)
 # below the second the coarse rounds end.
 EVEN_ENOUGH = math.log(2.5)
 COARSELY_EVEN = math.log(20)
+# Among very many rows, the noise of a few probes alone exceeds those bounds somewhere, and would
+# end up in the preconditioner. So a large problem is first tested with this many, and this bound.
+MANY_PROBES = 24
+EVEN_AMONG_MANY = math.log(5)
 # The most that one round changes the logarithm of a scale.
 MOST_CHANGE = 7.0
 # The length of a probe, as a share of a usual move.
@@ -111,6 +115,9 @@ def update_preconditioner(state: SolverState, problem: Problem) -> None:
 def _equilibrate(state: SolverState, problem: Problem, jvp: _FiniteDifferenceJvp) -> None:
     """Run Ruiz's equilibration (Ruiz 2001) in the 2-norm, on estimated row norms."""
     metric, counters, scale, largest = state.metric, state.counters, state.metric.scale, 0.0
+    norms = jvp.row_norms(scale, MANY_PROBES) if problem.is_large else None
+    if norms is not None and _deviations(norms, problem.sizes).abs().max() <= EVEN_AMONG_MANY:
+        return
     for rounds, probes in COARSE, FINE:
         for _ in range(rounds):
             if (norms := jvp.row_norms(scale, probes)) is None:

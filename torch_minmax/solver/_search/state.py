@@ -49,9 +49,37 @@ class AndersonState:
 
 
 @dataclass
+class AcceleratedEpoch:
+    """An epoch of `accelerated.py`. All slopes are in preconditioned coordinates."""
+
+    x: slice  # the places of the strongly convex player, and of the other one
+    y: slice
+    earlier_metric: DiagonalPreconditioner  # which comes back when the epoch ends
+    squares: Tensor  # of the preconditioner's scale
+    modulus: float  # the least ⟨ΔF₁, Δx⟩ / ‖Δx‖² so far, and what x's prox adds to it
+    prox_modulus: float
+    curvature: float  # bounds on that same quotient, and on ‖ΔF₂‖² / ‖Δx‖²
+    coupling: float
+    last_field: Tensor  # F₂ at the previous x
+    checked: Point  # the iterate at the last check
+    checked_residuals: tuple[float, float]  # the residual's norms at the last two checks
+    ratio: float = 1.0  # σ/τ
+    last_sigma: float = 0.0
+
+
+@dataclass
+class Acceleration:
+    """The tries of the accelerated method. They belong to `solve` alone, and are never stored."""
+
+    epoch: AcceleratedEpoch | None = None
+    tried_at: int = 0  # the calls at the last try, or at the end of its epoch
+    trust: float = 1.0  # the share of the measured modulus with which the next try begins
+
+
+@dataclass
 class Counters:
     calls: int = 0
-    wasted: int = 0  # the calls of Anderson runs that failed
+    wasted: int = 0  # the work of Anderson runs that failed, in calls
     scaled_at: int = 0  # the calls at the last update of the preconditioner
     iterations: int = 0
     # These three count from the last time that the preconditioner was rebuilt.
@@ -68,6 +96,7 @@ class SolverState:
     anderson: AndersonState
     counters: Counters
     bilinear: bool = False
+    acceleration: Acceleration | None = None
 
     @classmethod
     def begin(cls, point: Point, history: int) -> "SolverState":

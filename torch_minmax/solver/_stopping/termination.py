@@ -10,13 +10,19 @@ from .._result import Reason
 from . import kkt_error
 from .kkt_error import ErrorScales
 
-# The KKT error is first estimated when the residual has fallen to this share of the start's,
+# The error is first estimated when the residual has fallen to this share of the start's, or tol,
 FIRST_CHECK_RATIO = 1e-5
 # and again whenever it has fallen by this factor,
 CHECK_RATIO = 1e-2
 # or else after this many further calls, plus this share of all calls so far.
 CHECK_CALLS = 120
 CHECK_SHARE = 0.25
+# In a large problem, computing the error costs as much as several calls. It is done whenever the
+# residual has fallen to this share, which also keeps the reported number up to date.
+LARGE_TEST_RATIO = 0.4
+# An estimate takes this many calls. Among very many rows, some cancel by chance in as few as two.
+ESTIMATE_CALLS = 2
+LARGE_ESTIMATE_CALLS = 5
 # An estimate within this factor of tol is worth a full measurement.
 NEAR = 10.0
 # If the residual has fallen to the first share while the KKT error is above the second, small
@@ -52,8 +58,10 @@ class Termination:
         # The latest scales of the KKT error, and each coordinate's largest size at a best point.
         self._scales, self._peak = ErrorScales(torch.zeros_like(start.z)), start.z.abs()
         self._candidate: Point | None = None  # an offered point that `verdict` will test
+        # The residual ratio at the last estimate of a best point, and the least estimate above tol.
+        self._tested_ratio, self._least_error = 1.0, 1.0
         # The next estimate is due below this residual ratio, or after this many calls.
-        self._due_ratio = max(FIRST_CHECK_RATIO, self._problem.eps**0.5)
+        self._due_ratio = max(FIRST_CHECK_RATIO, self._problem.eps**0.5, self._tol)
         self._due_calls = CHECK_CALLS
 
     def offer(
@@ -72,8 +80,7 @@ class Termination:
             self.residual_ratio *= size / self._best_norm
             self.best, self._best_norm, self._is_measured = point, size, False
             self._peak = self._peak.maximum(point.z.abs())
-            # Between two estimates the error is expected to fall by about CHECK_RATIO.
-            if self.residual * CHECK_RATIO < NEAR * self._tol:
+            if self._is_worth_a_test():
                 self._candidate = point
         if scales is not None:
             self._scales, self._candidate = scales, point
@@ -102,7 +109,8 @@ class Termination:
         """Estimate the best point's KKT error. With `near`, also try small entries at zero."""
         self._due_ratio = min(self._due_ratio, CHECK_RATIO * self.residual_ratio)
         self._due_calls = int((1 + CHECK_SHARE) * self._problem.evaluations) + CHECK_CALLS
-        self._estimate(calls=2, vanishing=VANISHING if near else ())
+        calls = LARGE_ESTIMATE_CALLS if self._problem.is_large else ESTIMATE_CALLS
+        self._estimate(calls, vanishing=VANISHING if near else ())
         return self._finding()
 
     def verdict_in_full(self) -> Reason | None:
@@ -115,6 +123,9 @@ class Termination:
 
         Such an estimate gives way to the error without any terms, which is an upper bound.
         """
+        if self._problem.is_large and not self._is_measured:
+            # A chance cancellation in one of many rows inflates an estimate, so the least counts.
+            return self._least_error
         if self._is_measured or self.residual > self._tol:
             return self.residual
         return ErrorScales(torch.zeros_like(self.best.z)).kkt_error(self._problem, *self.best)
@@ -123,6 +134,14 @@ class Termination:
         """Return a result's residual and reason. A solution is one, whatever ended the run."""
         error = self.reported_error()
         return error, "converged" if error <= self._tol else reason
+
+    def _is_worth_a_test(self) -> bool:
+        """Return True if the new best point's error should be found from the latest scales."""
+        if self._problem.is_large:
+            # While the error is 1, the scales are too rough or too old to show any progress.
+            return self.residual < 1 and self.residual_ratio < LARGE_TEST_RATIO * self._tested_ratio
+        # Between two estimates the error is expected to fall by about CHECK_RATIO.
+        return self.residual * CHECK_RATIO < NEAR * self._tol
 
     def _finding(self) -> Reason | None:
         if self._is_measured and self.residual <= self._tol:
@@ -159,7 +178,9 @@ class Termination:
         """Return a point's estimated KKT error. Measure it too if that is under margin·tol."""
         error = self._scales.kkt_error(self._problem, *point)
         if point is self.best and not self._is_measured:
-            self.residual = error
+            self.residual, self._tested_ratio = error, self.residual_ratio
+            if error > self._tol:
+                self._least_error = min(self._least_error, error)
         if error <= margin * self._tol:
             self._measure(point)
         return error
