@@ -20,6 +20,7 @@ nav:
       - sharpness.md
   - Solve:
       - solver.md
+      - large.md
       - layers.md
       - prox.md
   - Scale:
@@ -44,6 +45,7 @@ nav:
       - measurements/gan.md
       - measurements/implicit.md
       - measurements/instruments.md
+      - measurements/solver.md
       - papers.md
   - Internals:
       - contributing.md

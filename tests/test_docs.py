@@ -143,6 +143,12 @@ def test_the_solver_recipes_against_their_closed_forms():
     assert_near([names["market"].z], [[price - 10, price - 15, price - 20, price - 25, 0]], 1e-5)
 
 
+def test_the_large_problems_are_solved():
+    names = run("docs/large.md")
+    assert names["median"].converged and (names["median"].x - 1).abs().max() < 0.05
+    assert names["clean"].converged and names["clean"].evaluations < 600
+
+
 def test_the_constraints_page_moves_all_its_multipliers():
     names, scores, errors = run("docs/constraints.md"), torch.ones(1000), torch.arange(1000.0)
     rows = torch.arange(1000)

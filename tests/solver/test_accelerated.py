@@ -7,7 +7,9 @@ import torch_minmax as tm
 from cases import Writer, assert_identical, assert_near
 from small_saddles import randn
 from torch_minmax import prox
+from torch_minmax.solver._model.problem import Problem
 from torch_minmax.solver._search import accelerated
+from torch_minmax.solver._stopping import kkt_error
 
 # Total-variation denoising of a square, with 3,468 variables.
 NOISY = 1 + torch.nn.functional.pad(torch.ones(18, 18).double(), [8] * 4) + 0.2 * randn(34, 34)
@@ -73,9 +75,26 @@ def test_the_reported_error_falls_and_a_rough_tol_stops_early():
     result = tm.solve(*players, 1e-4, 1000, writer=writer, callback=seen.append)
     errors = [each.residual for each in seen]
     assert result.converged and result.evaluations < 600 and relative_gap(result.x, result.y) < 1e-5
-    assert errors == sorted(errors, reverse=True) and len(set(errors)) > 3 and errors[-1] < 1e-2
+    assert errors == sorted(errors, reverse=True) and len(set(errors)) > 3
+    assert errors[3] < 0.5 and errors[-1] < 1e-2
     assert list(writer.scalars["solve/residual"].values())[:-1] == pytest.approx(errors)
     assert_identical([result.x], [tm.solve(*players, 1e-4, 1000).x])
+
+
+@torch.no_grad()
+def test_chance_cancellations_among_many_rows_do_not_inflate_the_error():
+    """Each of the 60,000 conditions has two equal terms, and is off by 1e-5 of their sum."""
+    z = torch.ones(30_000, 2, dtype=torch.float64, requires_grad=True)
+    turn = torch.tensor([[1.0, -1.0], [1.0, 1.0]], dtype=torch.float64)
+
+    def call():
+        z.grad = (z.detach() - 1) @ turn + 2e-5
+
+    problem = Problem([{"params": [z], "prox": None, "maximize": False}], call)
+    point = problem.point_at(problem.read().detach())
+    scales = kkt_error.measured_scales(problem, *point, 0.0, 1e-3)
+    assert 0.5e-5 < scales.kkt_error(problem, *point) < 3e-4
+    assert problem.evaluations <= 1 + kkt_error.calls_to_measure(problem)
 
 
 @pytest.mark.parametrize("size", [1e-30, 1.0, 1e30])

@@ -53,7 +53,7 @@ class SolveResult:
         x: the minimising player, in the form of `x0`. Arrays and numbers come back as tensors.
         y: the maximising player, in the form of `y0`.
         residual: the relative KKT error: the largest error among the optimality conditions, each
-            relative to the terms that make it up. It is at most 1.
+            relative to the terms that make it up. It is at most 1. A callback sees an estimate.
         evaluations: the number of calls of your function.
         converged: whether `residual` is at most `tol`.
         reason: why the run ended: "converged", "max_evaluations", "time_limit", "stopped",
@@ -86,7 +86,7 @@ class VIResult:
     Args:
         z: the point, in the form of `z0`. Arrays and numbers come back as tensors.
         residual: the relative KKT error: the largest error among the optimality conditions, each
-            relative to the terms that make it up. It is at most 1.
+            relative to the terms that make it up. It is at most 1. A callback sees an estimate.
         evaluations: the number of calls of your function.
         converged: whether `residual` is at most `tol`.
         reason: why the run ended: "converged", "max_evaluations", "time_limit", "stopped",

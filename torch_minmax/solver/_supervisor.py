@@ -78,8 +78,8 @@ class Supervisor(Generic[_Result]):
         self._problem = problem = Problem(groups, self._call, self._while_working)
         self._tol = default_tol(problem.eps) if options.tol is None else options.tol
         # The last calls are kept for measuring the result.
-        budget = options.max_evaluations
-        self._limit = budget - kkt_error.CALLS * (budget > 2 * kkt_error.CALLS)
+        budget, kept = options.max_evaluations, kkt_error.calls_to_measure(problem)
+        self._limit = budget - kept * (budget > 2 * kept)
         limit = math.inf if options.time_limit is None else options.time_limit
         self._deadline, self._due, self._neutral = time.monotonic() + limit, 1.0, Neutral()
         self._start = problem.read().detach()
@@ -96,8 +96,9 @@ class Supervisor(Generic[_Result]):
             except KeyboardInterrupt as interrupt:
                 interrupt.result = self._so_far("stopped")  # type: ignore[attr-defined]
                 raise
-            self._log()
-            return self._so_far(reason)
+            result = self._so_far(reason)
+            self._log(reason)
+            return result
 
     def _solve(self) -> Reason:
         problem, options = self._problem, self._options
@@ -142,7 +143,7 @@ class Supervisor(Generic[_Result]):
         problem, callback = self._problem, self._options.callback
         (fewest, most), self._work_reported = REPORT_CALLS, problem.work
         self._due = problem.evaluations + min(max(REPORT_SHARE * problem.evaluations, fewest), most)
-        self._log()
+        self._log("running")
         if callback is not None:
             trial = problem.read()
             result = self._so_far("running")
@@ -151,11 +152,11 @@ class Supervisor(Generic[_Result]):
                 if callback(result):
                     raise Stop("stopped")
 
-    def _log(self) -> None:
+    def _log(self, reason: Reason) -> None:
         writer, calls = self._options.writer, self._problem.evaluations
         if writer is None and self._bar is None:
             return
-        residual = math.inf if self._termination is None else self._termination.reported_error()
+        residual = math.inf if self._termination is None else self._termination.conclude(reason)[0]
         if writer is not None:
             writer.add_scalar("solve/residual", residual, calls)
         if self._bar is not None:

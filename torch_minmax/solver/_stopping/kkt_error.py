@@ -9,6 +9,7 @@ This file measures those terms. `error_terms.py` has the formulas that use them.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,8 +27,8 @@ from .error_terms import (
     stationarity,
 )
 
-# The calls that `measured_scales` needs.
-CALLS = 9
+# The calls that `measured_scales` needs beside its usual and its short probes.
+OTHER_CALLS = 5
 # A probe changes each coordinate by this share of itself, unless the dtype needs more.
 PROBE_SIZE = 2.0**-10
 # The terms count up to this many times what a probe of about the size of tol shows.
@@ -39,6 +40,24 @@ CONSTANT_EPS = 1000
 JUMP_RATIO = 10.0
 # Two calls at one point that differ by more than this many eps show that F is random.
 NOISE_EPS = 1e3
+
+
+class ProbeCounts(NamedTuple):
+    """The random probes of an estimate, and the usual and the short ones of a measurement."""
+
+    estimate: int
+    usual: int
+    short: int
+
+
+def probe_counts(problem: Problem) -> ProbeCounts:
+    """Among very many conditions, the terms of some one would cancel by chance in a few probes."""
+    return ProbeCounts(8, 8, 4) if problem.is_large else ProbeCounts(2, 3, 1)
+
+
+def calls_to_measure(problem: Problem) -> int:
+    counts = probe_counts(problem)
+    return counts.usual + counts.short + OTHER_CALLS
 
 
 @dataclass
@@ -63,6 +82,11 @@ class ErrorScales:
         if error < 1 and self.constant_and_noise is not None:
             error = max(error, imbalance(step, problem.sizes, z, *self.constant_and_noise))
         return min(error, 1.0)
+
+    def mean_error(self, problem: Problem, z: Tensor, field: Tensor) -> float:
+        """Return the quartic mean of the conditions' relative errors. No verdict rests on it."""
+        errors = stationarity(ProxStep(problem, z, field, self.terms, self.floor))
+        return float(errors.clamp_max_(1).pow_(4).mean() ** 0.25)
 
 
 class _Differences:
@@ -100,11 +124,12 @@ def measured_scales(
 ) -> ErrorScales:
     """Measure the scales with all safeguards, and test whether F is random."""
     differences, eps, tol = _Differences(problem, z, field), problem.eps, default_tol(problem.eps)
-    size = _probe_size(problem)
-    terms = differences.largest(size, 3) / size
+    size, counts = _probe_size(problem), probe_counts(problem)
+    terms = differences.largest(size, counts.usual) / size
     rounding = differences.largest(ROUNDING_PROBE_EPS * eps, 2)
     short = min(2 * max(tol, wanted_tol), size)
-    slopes = (differences.largest(short, 1) / short).maximum(rounding / (ROUNDING_PROBE_EPS * eps))
+    slopes = differences.largest(short, counts.short) / short
+    slopes = slopes.maximum(rounding / (ROUNDING_PROBE_EPS * eps))
     rounding = _without_jumps(problem, differences, field, rounding, size * terms)
     # Where F is steep, a probe of the usual size shows far more than the slope at z.
     terms, most_terms = terms.minimum(STEEPNESS * slopes), terms.maximum(slopes)

@@ -17,12 +17,12 @@ CHECK_RATIO = 1e-2
 # or else after this many further calls, plus this share of all calls so far.
 CHECK_CALLS = 120
 CHECK_SHARE = 0.25
-# In a large problem, computing the error costs as much as several calls. It is done whenever the
-# residual has fallen to this share, which also keeps the reported number up to date.
-LARGE_TEST_RATIO = 0.4
-# An estimate takes this many calls. Among very many rows, some cancel by chance in as few as two.
-ESTIMATE_CALLS = 2
-LARGE_ESTIMATE_CALLS = 5
+# A large problem must show its progress early, and each of its estimates takes more calls.
+LARGE_CHECK_CALLS = 20
+LARGE_CHECK_SHARE = 1.0
+# There, even computing the error from known scales costs as much as several calls. It is done
+# whenever the residual has fallen to this share.
+LARGE_TEST_RATIO = 0.5
 # An estimate within this factor of tol is worth a full measurement.
 NEAR = 10.0
 # If the residual has fallen to the first share while the KKT error is above the second, small
@@ -40,7 +40,7 @@ class Termination:
     absolute meaning. `residual_ratio` is that norm at the best point over the one at the start, and
     `residual` is the best point's relative KKT error.
 
-    That error is *estimated* with a call or two, and *measured* with about ten and all safeguards.
+    That error is *estimated* with a few calls, and *measured* with more and with all safeguards.
     The `verdict` methods may call the objective. Each returns "converged" once a measured error is
     within tol, "noisy" once a measurement has found F to be random, and otherwise None.
     """
@@ -58,11 +58,11 @@ class Termination:
         # The latest scales of the KKT error, and each coordinate's largest size at a best point.
         self._scales, self._peak = ErrorScales(torch.zeros_like(start.z)), start.z.abs()
         self._candidate: Point | None = None  # an offered point that `verdict` will test
-        # The residual ratio at the last estimate of a best point, and the least estimate above tol.
-        self._tested_ratio, self._least_error = 1.0, 1.0
+        # The residual ratio at the last test of a best point, and the number that shows progress.
+        self._tested_ratio, self._progress = 1.0, 1.0
         # The next estimate is due below this residual ratio, or after this many calls.
         self._due_ratio = max(FIRST_CHECK_RATIO, self._problem.eps**0.5, self._tol)
-        self._due_calls = CHECK_CALLS
+        self._due_calls = self._calls_at_next_estimate(0)
 
     def offer(
         self, point: Point, metric: DiagonalPreconditioner, scales: ErrorScales | None = None
@@ -108,8 +108,8 @@ class Termination:
     def verdict_now(self, near: bool) -> Reason | None:
         """Estimate the best point's KKT error. With `near`, also try small entries at zero."""
         self._due_ratio = min(self._due_ratio, CHECK_RATIO * self.residual_ratio)
-        self._due_calls = int((1 + CHECK_SHARE) * self._problem.evaluations) + CHECK_CALLS
-        calls = LARGE_ESTIMATE_CALLS if self._problem.is_large else ESTIMATE_CALLS
+        self._due_calls = self._calls_at_next_estimate(self._problem.evaluations)
+        calls = kkt_error.probe_counts(self._problem).estimate
         self._estimate(calls, vanishing=VANISHING if near else ())
         return self._finding()
 
@@ -118,28 +118,29 @@ class Termination:
         self._measure(self.best)
         return self._finding()
 
-    def reported_error(self) -> float:
-        """Return the best point's KKT error. An estimate is never reported as being within tol.
-
-        Such an estimate gives way to the error without any terms, which is an upper bound.
-        """
-        if self._problem.is_large and not self._is_measured:
-            # A chance cancellation in one of many rows inflates an estimate, so the least counts.
-            return self._least_error
-        if self._is_measured or self.residual > self._tol:
-            return self.residual
-        return ErrorScales(torch.zeros_like(self.best.z)).kkt_error(self._problem, *self.best)
-
     def conclude(self, reason: Reason) -> tuple[float, Reason]:
         """Return a result's residual and reason. A solution is one, whatever ended the run."""
-        error = self.reported_error()
+        if self._finding() == "converged":
+            return self.residual, "converged"
+        if reason == "running" and self._problem.is_large:
+            return self._progress, reason
+        if self._is_measured or self.residual > self._tol:
+            return self.residual, reason
+        # An estimate is never reported as being within tol. The error without any terms is an
+        # upper bound, and needs no call.
+        error = ErrorScales(torch.zeros_like(self.best.z)).kkt_error(self._problem, *self.best)
         return error, "converged" if error <= self._tol else reason
+
+    def _calls_at_next_estimate(self, calls: int) -> int:
+        if self._problem.is_large:
+            return int((1 + LARGE_CHECK_SHARE) * calls) + LARGE_CHECK_CALLS
+        return int((1 + CHECK_SHARE) * calls) + CHECK_CALLS
 
     def _is_worth_a_test(self) -> bool:
         """Return True if the new best point's error should be found from the latest scales."""
         if self._problem.is_large:
-            # While the error is 1, the scales are too rough or too old to show any progress.
-            return self.residual < 1 and self.residual_ratio < LARGE_TEST_RATIO * self._tested_ratio
+            has_fallen = self.residual_ratio < LARGE_TEST_RATIO * self._tested_ratio
+            return has_fallen and bool(self._scales.terms.any())
         # Between two estimates the error is expected to fall by about CHECK_RATIO.
         return self.residual * CHECK_RATIO < NEAR * self._tol
 
@@ -179,11 +180,22 @@ class Termination:
         error = self._scales.kkt_error(self._problem, *point)
         if point is self.best and not self._is_measured:
             self.residual, self._tested_ratio = error, self.residual_ratio
-            if error > self._tol:
-                self._least_error = min(self._least_error, error)
+            if self._problem.is_large:
+                self._record_progress(error)
         if error <= margin * self._tol:
             self._measure(point)
         return error
+
+    def _record_progress(self, error: float) -> None:
+        """Lower the number that a large problem reports while it runs. It stays above tol.
+
+        One condition among very many can hold the error at its ceiling of 1 for hundreds of calls.
+        A mean over all conditions then stands in for it.
+        """
+        if error == 1:
+            error = self._scales.mean_error(self._problem, *self.best)
+        if error > self._tol:
+            self._progress = min(self._progress, error)
 
     def _measure(self, point: Point) -> None:
         """Measure a point's KKT error. A point within tol replaces the best one."""
