@@ -10,7 +10,7 @@ from torch import Tensor
 from . import _checks as checks
 from ._ambient import Neutral, without_autocast
 from ._interop.modules import WideModule, is_data_parallel_replica
-from ._multipliers import arguments, auto_rate, batch_means
+from ._multipliers import arguments, auto_rate, batch_means, simplex_rate
 from ._multipliers.last_call import LastCall, read, write
 from ._tensors import working_dtype
 from ._types import Prox, Scalar
@@ -241,30 +241,28 @@ class Multipliers(WideModule):
             e, new["seen"] = self._with_absent_groups(e, present, center)
             new["last_losses"] = e
 
-        rate: Scalar
         if is_auto:
             old["statistics"] = read(self.statistics, rows)
-            interval = None if self._on_simplex else batch_means.interval(means, self.size)
-            step = auto_rate.auto_step(old["statistics"], e, center, interval, self._on_simplex)
-            new["statistics"], rate, e, lead, center = step
-            is_finite = is_finite & step.statistics.isfinite().all()
+        if is_auto and not self._on_simplex:
+            new["statistics"], new["center"], new["values"] = auto_rate.move(
+                old["statistics"], e, center, self.optimism, lambda *step: self._step(prox, *step)
+            )
+        elif is_auto:
+            new["statistics"], rate, e = simplex_rate.rate_and_direction(
+                old["statistics"], e, center
+            )
             if self._entropic:  # A step of the logarithm is already a share of the weight.
                 rate = rate * self.size
+            new.update(self._ascend(prox, center, e, rate, simplex_rate.LEAD * self.optimism))
         else:
             # The compiler makes a graph for each value of a number, but not of a tensor.
-            rate, lead = cast(float, self.lr), e
-            rate = e.new_ones(()) * rate if torch.compiler.is_compiling() else rate
-
-        if self._entropic:
-            new["log_center"] = (self._logits(center) + rate * e).log_softmax(0)
-            new["center"] = new["log_center"].exp()
-            new["values"] = (new["log_center"] + self.optimism * rate * lead).softmax(0)
-        else:
-            new["center"] = new["values"] = self._step(prox, center, e, rate)
-            if self.optimism:
-                new["values"] = self._step(prox, new["center"], lead, self.optimism * rate)
+            lr = cast(float, self.lr)
+            fixed = e.new_ones(()) * lr if torch.compiler.is_compiling() else lr
+            new.update(self._ascend(prox, center, e, fixed, self.optimism))
 
         moves = is_finite & new["values"].isfinite().all()
+        if is_auto:
+            moves = moves & new["statistics"].isfinite().all()
         is_seen = is_finite if present is None else is_finite & present
         if self._separable:
             moves = moves & is_seen
@@ -273,6 +271,18 @@ class Multipliers(WideModule):
             new[name] = torch.where(moves, value, old[name] if name in old else read(buffer, rows))
             write(buffer, rows, new[name])
         self._last_call.record(new["center"], new["values"], rows, means.values, is_seen)
+
+    def _ascend(
+        self, prox: Prox | None, center: Tensor, e: Tensor, rate: Scalar, optimism: float
+    ) -> dict[str, Tensor]:
+        """Return the buffers after a step of the formula in the class's docstring."""
+        if self._entropic:
+            logits = (self._logits(center) + rate * e).log_softmax(0)
+            values = (logits + optimism * rate * e).softmax(0)
+            return {"log_center": logits, "center": logits.exp(), "values": values}
+        center = self._step(prox, center, e, rate)
+        values = self._step(prox, center, e, optimism * rate) if optimism else center
+        return {"center": center, "values": values}
 
     def _step(self, prox: Prox | None, point: Tensor, direction: Tensor, rate: Any) -> Tensor:
         target: Tensor = point + rate * direction

@@ -1,93 +1,106 @@
-"""The rule behind `Multipliers(lr="auto")`.
+"""The rule behind `Multipliers(lr="auto")` for inequalities and equalities.
 
-A good rate is the multiplier's final size over the size of its violations. So each call moves a
-multiplier by a fixed share of its own size for every typical violation. Both sizes are estimated as
-the run goes, which makes the rule independent of the units of the loss and of the constraint.
+Each call moves a multiplier by a share of its own size for every typical violation, which makes the
+rule independent of the units of the loss and of the constraint. Everything else follows from the
+multiplier's age, which is its number of calls so far. The share falls as 1 / age, and the averages
+reach back over a fixed part of the age. So a young multiplier finds its size in tens of calls, and
+one whose model needs many calls to respond has become cautious by the time that it does.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-# The share of its own size by which a typical violation moves a multiplier. Growing a hundredfold
-# takes about 120 calls, and a larger share outruns the model's response.
-STEP_SHARE = 0.04
-# A multiplier that is in only every n-th batch takes steps n times as long, since the model has had
-# time to respond. This is the largest such factor.
-MOST_CATCH_UP = 8.0
-# How far the value leads the center, in steps for each unit of `optimism`. It damps oscillation.
-LEAD_PER_OPTIMISM = 2.0
-# The decay of the violation's mean square, which gives its typical size. It is slow, so that the
-# steps shrink as the violations do.
-SQUARE_DECAY = 0.997
-# The decay of the mean violation, which tells a lasting violation from noise and oscillation.
-MEAN_DECAY = 0.98
-# The mean violation over the typical one is a signal-to-noise ratio. This floor is added to it, and
-# each step is scaled by the square root of the sum. On a simplex the square is used instead, since
-# noisy weights cost accuracy there, and slow ones violate no constraint.
-NOISE_FLOOR = 0.05
-# The estimate of a multiplier's size forgets its peak at this rate, so an overshoot is not kept.
-SIZE_DECAY = 0.97
-# Bounds on size times typical violation, in units of the loss. The lower one lets a multiplier
-# leave zero. Above the upper one it grows only linearly, so that it stays finite.
-LEAST_TERM = 0.01
-LARGEST_TERM = 1e6
-# If a lasting violation suddenly exceeds the largest typical one so far by this factor, the
-# multiplier has made the model's optimizer unstable. The multiplier is then at least halved.
-BLOW_UP = 10.0
-# The cut grows with this power of the excess, since a curved constraint's gradient grows too.
-CUT_POWER = 4
+# The rows of the statistics, which have a column for each multiplier. The typical violation is the
+# root of `mean_square`, and `peak` is the largest typical violation that pushed away from zero.
+ROWS = ("age", "mean_square", "mean", "size", "peak")
 
-# The rows of the statistics, which have a column for each multiplier.
-ROWS = ("calls", "mean_square", "mean", "size", "largest_spread")
+# The share is a sum of two terms, each of which starts at SHARE and has halved at AGE. The search
+# acts only while the violation is lasting, near its peak, and not improving. Tracking always acts.
+SEARCH_SHARE, SEARCH_AGE = 0.8, 15
+TRACKING_SHARE, TRACKING_AGE = 0.04, 150
+# The age stops here, so that a multiplier can follow a slow drift for ever.
+OLDEST = 1000
+# A call before the first violation adds this much to the age, up to TRACKING_AGE. A model that
+# needs many calls to reach its limit, as under gradient accumulation, will also respond slowly.
+AGEING_WHILE_MET = 0.2
+# The parts of the age over which the mean square and the mean reach back. The violation is
+# improving if its recent size is below its older mean, and by this much the search is halved.
+RECENT, OLDER = 0.17, 0.7
+IMPROVEMENT = 1e-3
+# The size follows a shrinking multiplier at this part of its pace, and so outlasts a visit to zero.
+SIZE_PACE = 0.6
+# Until OLDEST the peak fades with this power of the age, since early violations are the largest.
+PEAK_FADING = 0.25
+# By what share of its size a peak violation puts the value ahead of the center, per `optimism`.
+LEAD = 0.15
+# Size times peak is in units of the loss. The first number is the guess from which the search
+# starts. Above the second a multiplier grows only linearly, so that it stays finite.
+FIRST_TERM, LARGEST_TERM = 0.03, 1e6
+# A violation counts as at most this many peaks. A larger one means that the multiplier has made the
+# model's optimizer unstable, or that the limit has changed.
+SURPRISE = 20
 
 
-class AutoStep(NamedTuple):
-    statistics: Tensor
-    rate: Tensor
-    violation: Tensor  # what moves the center
-    lead: Tensor  # what moves the values beyond the center, for each unit of `optimism`
-    center: Tensor
+def move(
+    statistics: Tensor,
+    e: Tensor,
+    center: Tensor,
+    optimism: float,
+    step: Callable[[Tensor, Tensor, Tensor], Tensor],
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the statistics, the center and the values after a call with the violations `e`.
 
-
-def auto_step(
-    statistics: Tensor, e: Tensor, center: Tensor, interval: Tensor | None, on_simplex: bool
-) -> AutoStep:
-    """Update a copy of the statistics with the violations e, and return this call's rates.
-
-    `interval` is the mean number of calls between two violations of a multiplier, if not 1.
+    `step(point, direction, rate)` takes a proximal step.
     """
-    calls, square, mean, size, largest = statistics
+    age, square, mean, size, peak = statistics
     tiny = torch.finfo(e.dtype).tiny ** 0.5
-    if on_simplex:  # Only the differences between the losses matter.
-        e = e - (center * e).sum() / center.sum()
-        squared = e.square().mean()
-    else:
-        is_lasting = mean * center.sign() > square.sqrt() / 2
-        excess = torch.where(is_lasting, e * center.sign() / (BLOW_UP * largest), 0.0).clamp_min(1)
-        cut = torch.where(excess > 1, 2 * excess**CUT_POWER, 1.0)
-        e, center, size = e / excess, center / cut, size / cut
-        squared = e.square()
-    calls = calls + 1
-    square = square.lerp(squared, (1 - SQUARE_DECAY) / (1 - SQUARE_DECAY**calls))
-    spread = square.sqrt().clamp_min(tiny)
-    largest = largest.maximum(spread)
-    mean = mean.lerp(e, (1 - MEAN_DECAY) / (1 - MEAN_DECAY**calls))
-    if on_simplex:
-        lasting = (center * mean.square()).sum() / center.sum()  # among the groups that have weight
-        noise = (square - mean.square().mean()).clamp_min(tiny**2)
-        violation = e * ((lasting / (lasting + noise)).sqrt() + NOISE_FLOOR).clamp_max(1).square()
-        scale, lead = center.mean(), violation
-    else:
-        magnitude = center.abs()
-        decayed = torch.where(magnitude > 0, size.lerp(magnitude, 1 - SIZE_DECAY), size)
-        size = decayed.maximum(magnitude)
-        scale = size.maximum(LEAST_TERM / largest).minimum(LARGEST_TERM / spread)
-        violation = e * (mean.abs() / spread + NOISE_FLOOR).clamp_max(1).sqrt()
-        if interval is not None:
-            violation = violation * interval.clamp_max(MOST_CATCH_UP)
-        lead = e.clamp(-spread, spread)
-    rate = STEP_SHARE * scale / spread
-    statistics = torch.stack([calls, square, mean, size, largest])
-    return AutoStep(statistics, rate, violation, LEAD_PER_OPTIMISM * lead, center)
+    peak = torch.where(size > 0, peak, 0.0)  # Earlier releases also gathered it for a met limit.
+    is_first = peak == 0
+    age = torch.where(is_first, age.clamp_max(TRACKING_AGE), age.clamp_max(OLDEST))
+    kept = torch.stack([square, mean, size, peak])
+    push, magnitude = e * center.sign(), e.abs()  # The push is positive if it leads away from zero.
+
+    # After a blow-up the multiplier is halved, and left out of this call's loss.
+    surprise = magnitude / (SURPRISE * peak).clamp_min(tiny)
+    excess = torch.where(is_first, 1.0, surprise.clamp_min(1))
+    blows_up = (excess > 1) & (push > 0)
+    cut = 1 + blows_up.to(e.dtype)
+    size = size.maximum(center.abs()) / cut
+    e, start = e / excess, center / cut
+
+    history = torch.where(is_first, 0.0, age)
+    square = square.lerp(e.square(), 1 / (1 + RECENT * history))
+    mean = mean.lerp(e, 1 / (1 + OLDER * history))
+    typical = square.sqrt().clamp_min(tiny)
+    peak = peak * (1 - PEAK_FADING * (1 - age / OLDEST) / (SEARCH_AGE + age))
+    peak = torch.where(push >= 0, peak.maximum(typical), peak)
+    largest = peak.maximum(typical)
+
+    # A violation that has not changed yet may be a rounding error, and says nothing of its units.
+    youth = SEARCH_AGE / (SEARCH_AGE + age)
+    unit = torch.where(square == mean.square(), largest.clamp_min(1), largest).maximum(magnitude)
+    scale = size.maximum(youth * FIRST_TERM / unit).minimum(LARGEST_TERM / largest)
+
+    # This ratio is 1 for a constant violation, less for noise, and more for one that improves.
+    lasting = mean.abs() / typical
+    improvement = torch.where((push > 0) & (e * mean.sign() > 0), lasting - 1, 0.0).clamp_min(0)
+    search = lasting.clamp_max(1) * (typical / largest).square() / (1 + improvement / IMPROVEMENT)
+    share = SEARCH_SHARE * youth * search + TRACKING_SHARE * TRACKING_AGE / (TRACKING_AGE + age)
+
+    e = torch.where(blows_up, 0.0, e)
+    moved = step(start, e, share * scale / typical)
+    lead_rate = optimism * LEAD * scale / largest
+    values = torch.where(blows_up, 0.0, moved)
+    values = step(values, e.clamp(-largest, largest), lead_rate.clamp_min(tiny))
+    size = size.lerp(moved.abs(), (SIZE_PACE * share * e.abs() / typical).clamp_max(1))
+
+    # A limit that is met while its multiplier rests teaches nothing about the sizes. One that is
+    # met by a surprising margin has been loosened, and the multiplier becomes young again.
+    rests = (moved == center) & (push <= 0)
+    older = (age + 1).clamp_max(OLDEST)
+    older = torch.where(rests | (push < 0), older * (1 - surprise.square()).clamp_min(0), older)
+    age = torch.where(rests & is_first, age + AGEING_WHILE_MET, older)
+    learned = torch.where(rests, kept, torch.stack([square, mean, size, peak]))
+    return torch.cat([age[None], learned]), moved, values

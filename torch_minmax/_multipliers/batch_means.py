@@ -22,13 +22,6 @@ def ranks() -> int:
     return distributed.get_world_size() if in_process_group() else 1
 
 
-def interval(means: Means, size: int) -> Tensor | None:
-    """Return the number of multipliers over the number that this batch has, or None if all."""
-    if means.rows is not None and isinstance(means.counts, Tensor):
-        return size / means.counts.reciprocal().sum()
-    return None if means.present is None else size / means.present.sum(dtype=means.values.dtype)
-
-
 def _terms(values: Tensor, skip_undefined: bool) -> Tensor:
     """Return rows whose sums are the total, the number of terms in it, and the number of all."""
     ones = torch.ones_like(values)
