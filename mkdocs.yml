@@ -8,6 +8,7 @@ nav:
       - choosing.md
       - tutorials/gan.md
       - tutorials/constraints.md
+      - tutorials/policy.md
   - Train:
       - methods.md
       - recipes.md
@@ -43,6 +44,7 @@ nav:
       - speed.md
       - measurements/convergence.md
       - measurements/gan.md
+      - measurements/constraints.md
       - measurements/implicit.md
       - measurements/instruments.md
       - measurements/solver.md

@@ -4,6 +4,9 @@ Adam trains the model on batches, with a cosine schedule. A run passes if, on al
 weights cost within 2 % of SciPy's optimum and miss no limit by more than 5 % of it. A network has
 no known optimum, so there the reference is the best feasible run of any fixed rate on that seed.
 A setting passes if most seeds do. Results are kept in --out, so a rerun goes on where it stopped.
+
+The part `policy` is a reinforcement-learning loop. Each update of its multiplier is tuned in the
+first set of units, on a seed that is not reported, and is then tried in all of them.
 """
 
 import argparse
@@ -17,6 +20,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
+from support.constraints import rollouts
 from support.constraints.contenders import CONTENDERS, Step
 from support.constraints.more_tasks import HELD_OUT, TUNED_ON
 from support.constraints.tasks import TASKS, Task
@@ -28,6 +32,9 @@ SCALES = (0.01, 1.0, 100.0)
 SEEDS, BATCH, MODEL_RATE = (0, 1, 2), 128, 0.02
 COST_ERROR, VIOLATION = 0.02, 0.05
 OURS = "`Multipliers`"
+# The factors on a policy's reward and on its cost.
+UNITS = [(1, 1), (1, 30), (1, 0.03), (30, 1), (0.03, 1), (30, 30), (1000, 1), (0.001, 1)]
+TUNING_SEED = 100
 
 
 @functools.cache
@@ -104,6 +111,19 @@ def peers(runs: Runs) -> str:
     return table([f"Rates that pass, of {len(RATES)}", *TASKS], rows)
 
 
+def policy(_: Runs) -> str:
+    """The worst seed's error, in bold if it is over 10 %."""
+
+    def row(name: str, build: Callable, settings: list[tuple]) -> list[str]:
+        best = min(settings, key=lambda s: rollouts.error(build(*s), *UNITS[0], TUNING_SEED))
+        errors = [max(rollouts.error(build(*best), *u, seed) for seed in SEEDS) for u in UNITS]
+        cells = [f"{100 * e:.1f}" if e <= 0.1 else f"**{100 * e:.0f}**" for e in errors]
+        return [name, ", ".join(map(str, best)), *cells]
+
+    rows = [row(name, *update) for name, update in tqdm(rollouts.UPDATES.items())]
+    return table(["Error in %", "Setting", *(f"{reward}, {cost}" for reward, cost in UNITS)], rows)
+
+
 def time(runs: Runs) -> str:
     """The whole training step, over that with Cooper's νPI."""
 
@@ -120,7 +140,7 @@ def time(runs: Runs) -> str:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parts = {part.__name__: part for part in (auto, peers, time)}
+    parts = {part.__name__: part for part in (auto, peers, policy, time)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1500, help="(default: %(default)s)")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

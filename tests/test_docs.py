@@ -96,6 +96,14 @@ def test_the_constraint_tutorial_meets_its_optimality_conditions(tmp_path, monke
     assert (tmp_path / "tutorial-constraints.png").exists()
 
 
+def test_the_policy_tutorial_keeps_its_limit_near_the_best_reward(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    reward, cost, _ = torch.tensor(run("docs/tutorials/policy.md")["history"][-20:]).mean(0)
+    # Being fast below a risk of t earns 100 t and costs 50 t², which is 18 at t = 0.6.
+    assert cost == pytest.approx(18, rel=0.05) and reward > 0.95 * 60
+    assert (tmp_path / "tutorial-policy.png").exists()
+
+
 def test_the_convergence_page_charts_both_players():
     generator, discriminator, writer = torch.nn.Linear(1, 1), torch.nn.Linear(1, 1), mock.Mock()
     real, noise = torch.randn(8, 1) + 3, torch.randn(8, 1)

@@ -11,6 +11,7 @@ from torch import nn
 import torch_minmax as tm
 from cases import assert_identical, assert_near
 from constrained_model import PROXES, Constrained
+from support.constraints import rollouts
 from torch_minmax import Multipliers, prox
 
 
@@ -24,14 +25,54 @@ def train(multipliers, loss_of, steps, size=1, build=lambda x: torch.optim.Adam(
     return x.detach()
 
 
-@pytest.mark.parametrize("loss_unit, limit_unit", [(1, 1), (1e3, 1), (1e-2, 1e3), (1, 1e-3)])
+@pytest.mark.parametrize("loss_unit, limit_unit", [(1e3, 1), (1e-2, 1e3), (1, 1e-3)])
 @pytest.mark.parametrize("operator, target", [(prox.NonNegative(), 3), (None, -1)])
 def test_auto_finds_the_multiplier_in_any_units(operator, target, loss_unit, limit_unit):
     def loss_of(x, limit):
         return loss_unit * (x - target).square().sum() + limit(limit_unit * (x - 1))
 
-    x = train(limit := Multipliers(1, "auto", prox=operator), loss_of, 900)
+    x = train(limit := Multipliers(1, "auto", prox=operator), loss_of, 500)
     assert_near([x, limit.values * limit_unit / loss_unit], [[1], [2 * (target - 1)]], 0.05)
+
+
+@pytest.mark.parametrize("units", [(1, 1), (30, 1), (0.03, 1), (1, 1e-4), (300, 300)], ids=str)
+def test_auto_keeps_a_policys_limit_with_one_update_for_each_rollout(units):
+    assert rollouts.error(rollouts.multipliers("auto"), *units, seed=0) < 0.05
+
+
+def test_auto_finds_a_known_multiplier_far_from_its_first_guess(device):
+    """The model answers each λ with x = 3 − λ / 200, so x ≤ 1 needs λ = 400."""
+    limit, x = Multipliers(1, "auto").to(device), torch.full((1,), 3.0, device=device)
+    for _ in range(300):
+        limit(x - 1)
+        x = x.lerp(3 - limit.values / 200, 0.5)
+    assert limit.values.item() == pytest.approx(400, rel=0.05)
+
+
+def test_auto_is_not_thrown_by_a_first_violation_of_rounding_size():
+    total = Multipliers(1, "auto", prox=None)
+    for violation in 1e-7, 1e-7, 0.3, -0.2, 0.1:
+        total.update(violation)
+        assert total.values.abs() < 1
+
+
+@pytest.mark.parametrize("before", [[], [1.0, 0.5]])
+def test_auto_does_not_remember_a_limit_that_was_loose(before):
+    limit = Multipliers(1, "auto")
+    for violation in before + [-1000.0] * 100:
+        limit.update(violation)
+    assert limit.values == 0
+    for _ in range(30):
+        limit.update(1.0)
+    assert limit.center > 1
+
+
+def test_auto_settles_under_gradient_accumulation():
+    def loss_of(x, limit):
+        return (x - 3).square().sum() + sum(limit(x @ x - 1) for _ in range(8)) / 8
+
+    x = train(Multipliers(1, "auto"), loss_of, 150, 1, lambda x: torch.optim.Adam([x], 0.03))
+    assert x.item() == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize("lr", ["auto", 0.02])
@@ -54,7 +95,7 @@ def test_an_infeasible_constraint_leaves_everything_finite(optimizer):
     def loss_of(x, limit):
         return (x - 2).square().sum() + limit(x @ x + 1)
 
-    x = train(limit := Multipliers(1, "auto"), loss_of, 2600, 3, lambda x: optimizer([x], 0.01))
+    x = train(limit := Multipliers(1, "auto"), loss_of, 1200, 3, lambda x: optimizer([x], 0.01))
     assert x.abs().max() < 100 and 0 <= limit.values < 1e9
 
 

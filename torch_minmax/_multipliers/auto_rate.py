@@ -56,6 +56,7 @@ def move(
     """
     age, square, mean, size, peak = statistics
     tiny = torch.finfo(e.dtype).tiny ** 0.5
+    size = size.maximum(center.abs())
     peak = torch.where(size > 0, peak, 0.0)  # Earlier releases also gathered it for a met limit.
     is_first = peak == 0
     age = torch.where(is_first, age.clamp_max(TRACKING_AGE), age.clamp_max(OLDEST))
@@ -67,8 +68,7 @@ def move(
     excess = torch.where(is_first, 1.0, surprise.clamp_min(1))
     blows_up = (excess > 1) & (push > 0)
     cut = 1 + blows_up.to(e.dtype)
-    size = size.maximum(center.abs()) / cut
-    e, start = e / excess, center / cut
+    e, start, size = e / excess, center / cut, size / cut
 
     history = torch.where(is_first, 0.0, age)
     square = square.lerp(e.square(), 1 / (1 + RECENT * history))
