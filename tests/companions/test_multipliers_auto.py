@@ -25,13 +25,13 @@ def train(multipliers, loss_of, steps, size=1, build=lambda x: torch.optim.Adam(
     return x.detach()
 
 
-@pytest.mark.parametrize("loss_unit, limit_unit", [(1e3, 1), (1e-2, 1e3), (1, 1e-3)])
+@pytest.mark.parametrize("loss_unit, limit_unit", [(1, 1), (1e3, 1), (1e-2, 1e3), (1, 1e-3)])
 @pytest.mark.parametrize("operator, target", [(prox.NonNegative(), 3), (None, -1)])
 def test_auto_finds_the_multiplier_in_any_units(operator, target, loss_unit, limit_unit):
     def loss_of(x, limit):
         return loss_unit * (x - target).square().sum() + limit(limit_unit * (x - 1))
 
-    x = train(limit := Multipliers(1, "auto", prox=operator), loss_of, 500)
+    x = train(limit := Multipliers(1, "auto", prox=operator), loss_of, 900)
     assert_near([x, limit.values * limit_unit / loss_unit], [[1], [2 * (target - 1)]], 0.05)
 
 
@@ -95,7 +95,7 @@ def test_an_infeasible_constraint_leaves_everything_finite(optimizer):
     def loss_of(x, limit):
         return (x - 2).square().sum() + limit(x @ x + 1)
 
-    x = train(limit := Multipliers(1, "auto"), loss_of, 1200, 3, lambda x: optimizer([x], 0.01))
+    x = train(limit := Multipliers(1, "auto"), loss_of, 2600, 3, lambda x: optimizer([x], 0.01))
     assert x.abs().max() < 100 and 0 <= limit.values < 1e9
 
 

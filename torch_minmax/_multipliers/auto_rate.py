@@ -18,26 +18,29 @@ ROWS = ("age", "mean_square", "mean", "size", "peak")
 
 # The share is a sum of two terms, each of which starts at SHARE and has halved at AGE. The search
 # acts only while the violation is lasting, near its peak, and not improving. Tracking always acts.
-SEARCH_SHARE, SEARCH_AGE = 0.8, 15
-TRACKING_SHARE, TRACKING_AGE = 0.04, 150
+SEARCH_SHARE, SEARCH_AGE = 1.0, 10
+TRACKING_SHARE, TRACKING_AGE = 0.08, 70
 # The age stops here, so that a multiplier can follow a slow drift for ever.
 OLDEST = 1000
-# A call before the first violation adds this much to the age, up to TRACKING_AGE. A model that
+# A call before the first violation adds this much to the age, up to the second number. A model that
 # needs many calls to reach its limit, as under gradient accumulation, will also respond slowly.
-AGEING_WHILE_MET = 0.2
+AGEING_WHILE_MET, OLDEST_WHILE_MET = 0.2, 200
 # The parts of the age over which the mean square and the mean reach back. The violation is
 # improving if its recent size is below its older mean, and by this much the search is halved.
-RECENT, OLDER = 0.17, 0.7
+RECENT, OLDER = 0.1, 0.6
 IMPROVEMENT = 1e-3
 # The size follows a shrinking multiplier at this part of its pace, and so outlasts a visit to zero.
-SIZE_PACE = 0.6
+SIZE_PACE = 0.5
 # Until OLDEST the peak fades with this power of the age, since early violations are the largest.
 PEAK_FADING = 0.25
+# The steps are measured in typical violations, but at OLDEST in no less than this part of the peak.
+# So they shrink as the violation vanishes, and the multiplier comes to rest.
+LEAST_OF_PEAK = 0.35
 # By what share of its size a peak violation puts the value ahead of the center, per `optimism`.
 LEAD = 0.15
 # Size times peak is in units of the loss. The first number is the guess from which the search
 # starts. Above the second a multiplier grows only linearly, so that it stays finite.
-FIRST_TERM, LARGEST_TERM = 0.03, 1e6
+FIRST_TERM, LARGEST_TERM = 0.01, 1e6
 # A violation counts as at most this many peaks. A larger one means that the multiplier has made the
 # model's optimizer unstable, or that the limit has changed.
 SURPRISE = 20
@@ -59,7 +62,7 @@ def move(
     size = size.maximum(center.abs())
     peak = torch.where(size > 0, peak, 0.0)  # Earlier releases also gathered it for a met limit.
     is_first = peak == 0
-    age = torch.where(is_first, age.clamp_max(TRACKING_AGE), age.clamp_max(OLDEST))
+    age = torch.where(is_first, age.clamp_max(OLDEST_WHILE_MET), age.clamp_max(OLDEST))
     kept = torch.stack([square, mean, size, peak])
     push, magnitude = e * center.sign(), e.abs()  # The push is positive if it leads away from zero.
 
@@ -86,15 +89,16 @@ def move(
     # This ratio is 1 for a constant violation, less for noise, and more for one that improves.
     lasting = mean.abs() / typical
     improvement = torch.where((push > 0) & (e * mean.sign() > 0), lasting - 1, 0.0).clamp_min(0)
-    search = lasting.clamp_max(1) * (typical / largest).square() / (1 + improvement / IMPROVEMENT)
+    search = lasting.clamp_max(1) * (typical / largest) / (1 + improvement / IMPROVEMENT)
     share = SEARCH_SHARE * youth * search + TRACKING_SHARE * TRACKING_AGE / (TRACKING_AGE + age)
+    share_per_unit = share / typical.maximum(LEAST_OF_PEAK * peak * age / OLDEST)
 
     e = torch.where(blows_up, 0.0, e)
-    moved = step(start, e, share * scale / typical)
+    moved = step(start, e, share_per_unit * scale)
     lead_rate = optimism * LEAD * scale / largest
     values = torch.where(blows_up, 0.0, moved)
     values = step(values, e.clamp(-largest, largest), lead_rate.clamp_min(tiny))
-    size = size.lerp(moved.abs(), (SIZE_PACE * share * e.abs() / typical).clamp_max(1))
+    size = size.lerp(moved.abs(), (SIZE_PACE * share_per_unit * e.abs()).clamp_max(1))
 
     # A limit that is met while its multiplier rests teaches nothing about the sizes. One that is
     # met by a surprising margin has been loosened, and the multiplier becomes young again.
