@@ -35,7 +35,9 @@ def solve_subproblems(
     """
     problem, step = model.problem, 1 / weight.maximum(weight.sqrt())
     steps = step * model.steps
-    exact = ROUNDING_EPS * torch.finfo(z.dtype).eps * norm(z / model.scale)
+    # The rounding error of each equation. A prox spreads its own over the entries that it couples.
+    blur = problem.prox_eps() * problem.shared((z / model.scale).abs())
+    rounding = torch.finfo(z.dtype).eps * field.abs() + times(model.couplings, blur) + blur / step
 
     def trials(*guesses: Tensor) -> tuple[Tensor, ...]:
         """For each guess of v, return v, the point, the move and the equation's error."""
@@ -49,7 +51,8 @@ def solve_subproblems(
     (now,) = trials(step * normal)
     for count in range(NEWTON_STEPS + 1):
         v, point, move, error = now
-        solved = norm(error) <= (INNER_ERROR * weight * norm(move)).maximum(exact)
+        excess = (error.abs() - ROUNDING_EPS * rounding).clamp_min_(0)
+        solved = norm(excess) <= INNER_ERROR * weight * norm(move)
         if count == NEWTON_STEPS:
             break
         prox_jacobian = problem.prox_jacobian(z + model.scale * v, point, steps)
