@@ -63,6 +63,32 @@ def test_an_offset_or_a_forbidden_move_changes_no_strategy():
     assert (result.x[:, :4] - strategy_by_lp(game)).abs().max() < 1e-5
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("strategies", [prox.Simplex(), prox.Entropy(0.5)])
+def test_a_move_that_is_masked_by_a_billion_changes_no_strategy(strategies, dtype):
+    games = (0.3 * randn(4, 3, 3) + 2 * torch.eye(3)).to(dtype)
+    result = solve_games(torch.cat([games, torch.full((4, 1, 3), 1e9)], 1), strategies)
+    assert result.converged.all()
+    assert (result.y - solve_games(games, strategies).y).abs().max() < 1e-4
+
+
+def test_a_stationary_point_of_the_wrong_kind_gives_a_warning():
+    hessians = torch.tensor([[[2.0, 1], [1, 2]], [[1, 2], [2, 1]], [[-1, 0], [0, -1]]])
+
+    def objective(x, y):
+        return (x * (hessians @ x[..., None])[..., 0] / 2 - y.square()).sum(1)
+
+    with pytest.warns(RuntimeWarning, match=r"2 of 3 problems, such as \[1, 2\], are not convex"):
+        solve_batch(objective, *torch.zeros(2, 3, 2), prox.Box(-5, 5))
+    # This penalty makes all three convex.
+    assert solve_batch(objective, *torch.zeros(2, 3, 2), prox.SquaredL2(3.0)).converged.all()
+
+
+def test_the_warning_on_unsolved_problems_names_a_prox_of_the_users():
+    with pytest.warns(RuntimeWarning, match="not solved.*check that prox_y at"):
+        solve_batch(quadratic, *torch.ones(2, 2, 1), None, lambda y, _: y / 2, max_iterations=5)
+
+
 def test_qps_of_very_different_scales_match_a_qp_solver():
     points, rows, limits = projections(7)
     sizes, units = torch.logspace(-6, 6, 7)[:, None], torch.tensor([1e-4, 1, 1e4])
@@ -264,5 +290,6 @@ def test_it_waits_for_the_device_at_most_once_for_each_newton_step_or_trial_poin
     count(torch.linalg, "solve_ex", "steps")
     count(torch, "einsum", "points")
     solve_games(randn(50, 4, 4))
-    # A round waits before its first Newton step, after each, and after its trial point.
-    assert 0 < counts["waits"] <= counts["steps"] + 2 * counts["points"]
+    # A round waits before its first Newton step, after each, and after its trial point. The
+    # checks of the solutions wait four times in all.
+    assert 0 < counts["waits"] <= counts["steps"] + 2 * counts["points"] + 4

@@ -49,6 +49,56 @@ def test_an_ill_conditioned_fit_has_its_exact_gradient_or_warns():
         fit(4, torch.float32)[0].sum().backward()
 
 
+@pytest.mark.parametrize(("dtype", "condition"), [(torch.float32, 3e4), (torch.float64, 1e12)])
+@pytest.mark.parametrize("limit", [9.0, 0.5])
+def test_a_direction_of_little_curvature_is_followed_to_its_end(dtype, condition, limit):
+    """The KKT error is within tol all along the valley x₁ + x₂ = 2, in which a bound may lie."""
+    goal = torch.tensor([[-1.0, 3.0]], dtype=dtype, requires_grad=True)
+
+    def cost(x):
+        return ((x - goal).sum(1).square() + (x - goal).diff()[:, 0].square() / condition) / 4
+
+    found = minimise(cost, torch.zeros_like(goal), prox.Box(-limit, 9))
+    first = goal[:, :1].clamp_min(-limit)
+    expected = torch.cat([first, goal.sum(1, True) - first], 1)
+    assert_close(found, expected, atol=5e-3, rtol=0)
+    assert_same_gradient(found.square(), expected.square(), goal, 1e-2)
+
+
+def test_a_return_that_the_budget_cancels_moves_no_portfolio_whatever_else_is_in_the_batch():
+    returns = (512 + torch.tensor([[1.0, 0, -1]] * 2) / 128).requires_grad_()
+    budgets, starts = torch.tensor([1.0, -1.0]), (torch.zeros(2, 3), torch.zeros(2, 1))
+
+    def lagrangian(x, y):
+        return (x * x / 32 - returns * x).sum(1) + y[:, 0] * (x.sum(1) - budgets)
+
+    with pytest.warns(RuntimeWarning, match=r"1 of 2 problems were not solved, such as \[1\]"):
+        result = solve_batch(lagrangian, *starts, prox.NonNegative(), max_iterations=20)
+    result.x[0].square().sum().backward()
+    assert_close(result.x[0], 1 / 3 + torch.tensor([1.0, 0, -1]) / 8, atol=2e-3, rtol=0)
+    assert_close(returns.grad[0], torch.tensor([4.0, 0, -4]), atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda weight: prox.SquaredL2(1.0, within=prox.Entropy(weight)),
+        lambda weight: prox.SquaredL2(1.0, within=lambda z, step: z / (1 + step * weight)),
+        lambda weight: lambda z, step: prox.L1(1.0)(z, step * weight),
+    ],
+)
+def test_a_weight_inside_another_prox_gets_its_gradient(make):
+    points = torch.tensor([[2.0, 0.5, -1.0]], dtype=torch.float64)
+
+    def layer(weight):
+        return minimise(lambda x: (x - points).square().sum(1) / 2, 0 * points, make(weight))
+
+    weight = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    layer(weight)[0, 0].backward()
+    up, down = (make(0.7 + change)(points, 1.0)[0, 0] for change in (1e-6, -1e-6))
+    assert_close(weight.grad, (up - down) / 2e-6, rtol=1e-5, atol=0)
+
+
 @pytest.mark.parametrize(("dtype", "share"), [(torch.float32, 1e-5), (torch.float64, 1e-10)])
 def test_a_redundant_constraint_leaves_the_gradient_of_x_exact(dtype, share):
     points, rows = randn(4, 5).requires_grad_(), randn(4, 2, 5)

@@ -28,8 +28,9 @@ class Entropy(Operator):
     where the shift $s$ makes the entries sum to 1. It can be differentiated.
 
     Args:
-        weight: the weight $w$, or temperature. With 0 this is `Simplex`. A tensor that requires
-            grad is read at each call and gets its gradient. It must stay above 0.
+        weight: the weight $w$, or temperature. With 0 this is `Simplex`. It is one number for
+            all slices. If that is a tensor that requires grad, it is read at each call and gets its
+            gradient, and it must stay above 0.
         dim: the dimension along which the entries sum to 1. The others are a batch.
 
     Examples:

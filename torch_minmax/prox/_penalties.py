@@ -14,6 +14,14 @@ from ._structure import Derivative, Equality
 from ._wrappers import as_operator
 
 
+def _for_autograd(point: Tensor) -> Tensor:
+    """Return a copy that autograd can keep, of a point that is about to be overwritten.
+
+    It is needed also if only the step or an inner prox's weight requires grad.
+    """
+    return point.clone() if torch.is_grad_enabled() else point
+
+
 class _Penalty(Operator):
     _numbers = ("weight",)
 
@@ -45,9 +53,7 @@ class L1(_Penalty):
 
     def _apply_in_place(self, point: Tensor, step: Scalar) -> Tensor:
         threshold = self.weight * step
-        # Clamping a copy lets autograd keep it, although the point is overwritten.
-        source = point.clone() if point.requires_grad else point
-        return point.sub_(source.clamp(-threshold, threshold))  # type: ignore[arg-type]
+        return point.sub_(_for_autograd(point).clamp(-threshold, threshold))  # type: ignore[arg-type]
 
     def _apply_to_block(self, block: Any, step: Any) -> None:
         each = block.each
@@ -143,8 +149,7 @@ class SquaredL2(_Penalty):
         point.div_(shrink)
         if self.within is None:
             return point
-        source = point.clone() if point.requires_grad else point
-        result = self.within(source, step / shrink)  # type: ignore[arg-type]
+        result = self.within(_for_autograd(point), step / shrink)  # type: ignore[arg-type]
         return point.copy_(checks.returned_point("within", result, point))
 
     def _apply_to_block(self, block: Any, step: Any) -> None:

@@ -12,11 +12,14 @@ from .._model.problem import Probes
 from .._result import UNUSED_PLAYER
 from .linearisation import Linearisation
 from .problem import NOT_DIFFERENTIABLE, BatchProblem, Player, products, times
+from .sensitivity import Sensitivity
 
 # The test for coupled problems sorts them into this many classes.
 CLASSES = 7
 # Autograd's second derivative must match differences of the gradient to this share.
 MATCH = 0.02
+# A curvature of the wrong sign counts from this share of a variable's other curvatures.
+WRONG_CURVATURE = 0.01
 
 
 def refuse_coupled_objective(problem: BatchProblem, z: Tensor) -> None:
@@ -63,6 +66,31 @@ def warn_of_unused_players(model: Linearisation, z: Tensor) -> None:
     for name, player, gradient in zip("xy", players, gradients, strict=True):
         if gradient is None and player.numel():
             warn_caller(UNUSED_PLAYER.format(name=name))
+
+
+def warn_unless_convex_concave(
+    model: Linearisation, sensitivity: Sensitivity, converged: Tensor
+) -> None:
+    """Warn if a solution is only a stationary point, as it is when a sign is wrong.
+
+    The symmetric part of J, plus the penalties' curvature, must be positive semidefinite among the
+    variables that no bound holds. A prox with slope s at step t adds the curvature (1/s − 1)/t.
+    """
+    slopes = sensitivity.tangent.diagonal(dim1=1, dim2=2).clamp(0, 1)
+    curvature = (model.matrix + model.matrix.mT).div_(2)
+    slack = WRONG_CURVATURE * curvature.abs().sum(2)
+    slack += model.problem.eps**0.5 * model.couplings.sum(2) + torch.finfo(slack.dtype).tiny ** 0.5
+    roots = slopes.sqrt()
+    curvature.mul_(roots[:, :, None]).mul_(roots[:, None])
+    curvature.diagonal(dim1=1, dim2=2).add_(slopes * slack + (1 - slopes) / sensitivity.steps)
+    is_wrong = converged & (torch.linalg.cholesky_ex(curvature).info > 0)
+    if wrong := is_wrong.nonzero()[:, 0].tolist():
+        warn_caller(
+            f"{len(wrong)} of {len(converged)} problems, such as {wrong[:5]}, are not convex in x "
+            "and concave in y, so their results are stationary points but may be no solutions; "
+            "check the signs, since x minimises and y maximises, and that each Hessian is "
+            "semidefinite"
+        )
 
 
 def refuse_unusable_proxes(problem: BatchProblem) -> None:

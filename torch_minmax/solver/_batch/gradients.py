@@ -13,33 +13,28 @@ from torch import Tensor
 from ..._ambient import Neutral, full_precision
 from ..._interop.autograd import drop_nans_of_rows, graph_position, uses_other_leaves
 from ..._interop.callers import warn_caller
-from .adjoint import AdjointSystem
 from .checks import check_second_derivatives
 from .newton import Solutions
 from .problem import BatchProblem, times
+from .sensitivity import Sensitivity
 
 
 def with_gradients(problem: BatchProblem, solutions: Solutions, all_converged: bool) -> Tensor:
     """Return z, connected to all that the objective and the proxes use."""
     z, converged, model = solutions.z, solutions.converged, solutions.model
-    target, steps = solutions.prox_arguments()
     # Autograd numbers its nodes for each thread, and would build those of a GPU on another.
     with Neutral(grad=True), torch.autograd.set_multithreading_enabled(False):
         position, leaf = graph_position(), z.clone().requires_grad_()
         values = problem.values(leaf)
         field = problem.field_of(values, leaf, create_graph=True)
-        projected = problem.given_prox(target, steps)
+        projected = problem.given_prox(*solutions.prox_arguments)
         if not (projected.requires_grad or uses_other_leaves(values, leaf)):
             return z
         check_second_derivatives(model, values, leaf, converged)
         if not all_converged:
             drop_nans_of_rows([field, projected], position, ~converged)
-        with torch.no_grad():
-            tangent = problem.prox_jacobian(target, problem.prox(target, steps), steps).dense()
-        constants = model.matrix, tangent, model.scale, solutions.long_steps, converged
-        result: Tensor = _Solution.apply(
-            field, projected, problem.eps, z, *constants, problem.prox_eps()
-        )
+        saved = z, model.matrix, model.scale, converged, *solutions.sensitivity
+        result: Tensor = _Solution.apply(field, projected, problem.eps, *saved)
     return result
 
 
@@ -56,19 +51,20 @@ class _Solution(torch.autograd.Function):
             raise RuntimeError(
                 "solve_batch has no second derivatives; call backward without create_graph=True"
             )
-        z, jacobian, tangent, scale, steps, converged, prox_eps = ctx.saved_tensors
+        z, jacobian, scale, converged, *factors = ctx.saved_tensors
+        sensitivity = Sensitivity(*factors)
+        tangent, steps = sensitivity.tangent, sensitivity.steps
         with Neutral(), full_precision(z.device):
             # A probability that stays at zero passes nothing back, although its logarithm, even
             # where the loss does not use it, gives the gradient 0/0.
             stays_at_zero = (z == 0) & (tangent.diagonal(dim1=1, dim2=2) == 0)
             gradient = gradient.masked_fill(stays_at_zero & ~gradient.isfinite(), 0) * scale
-            system = AdjointSystem(jacobian, tangent, steps, converged, ctx.eps, prox_eps)
-            adjoint, is_inaccurate = system.solve(gradient)
+            adjoint, is_inaccurate = sensitivity.adjoint(gradient, ctx.eps)
             for_field = -scale * adjoint
             for_prox = (gradient - times(jacobian.mT, adjoint) + adjoint / steps) / scale
             results = [torch.where(converged[:, None], each, 0.0) for each in (for_field, for_prox)]
         _warn_of(is_inaccurate)
-        return *results, *[None] * 8
+        return *results, *[None] * (len(ctx.needs_input_grad) - 2)
 
 
 def _warn_of(is_inaccurate: Tensor) -> None:

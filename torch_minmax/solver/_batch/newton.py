@@ -3,6 +3,10 @@
 Each round solves the linearised problem F + (J + μ)·u + n = 0 for a move u, where n is a
 subgradient of the constraints. It then tries z + u, and lowers μ after a success and raises it
 after a failure (Solodov and Svaiter 1999). Every problem has its own scales, μ and verdict.
+
+In a direction whose curvature is far below μ, both the move and the KKT error are small however far
+the solution is. So each solved problem is tested with an exact Newton step, and goes on with a
+lower μ if that step is long.
 """
 
 from typing import NamedTuple
@@ -13,8 +17,9 @@ from torch import Tensor
 from ...prox._base import VANISHING_STEP
 from .checks import refuse_coupled_objective
 from .kkt_error import kkt_error
-from .linearisation import Linearisation
+from .linearisation import ROUNDING_EPS, Linearisation
 from .problem import BatchProblem, times
+from .sensitivity import Sensitivity, factorised, scattered
 from .subproblem import norm, solve_subproblems
 
 # A move is accepted if the model's error is this share of μ·‖u‖,
@@ -28,56 +33,112 @@ WEIGHT_INCREASE = 3.0
 DRIFT_EPS = 100.0
 # The scales are fitted to the iterate after this many rounds, and whenever they have doubled.
 FIRST_RESCALING = 16
+# A problem goes on if the exact Newton step would move a player by this many tol of its size.
+LONG_CORRECTION = 100.0
+# That happens at most this often, with μ at this share of the curvature along the step.
+MOST_REFINEMENTS = 3
+CURVATURE_SHARE = 0.05
+# Rounding error can keep the moves long at such a μ, so after this many rounds they are ignored.
+REFINING_ROUNDS = 4
 
 
 class Solutions(NamedTuple):
-    """What the iteration ends with. The long steps are in the model's scaled coordinates."""
+    """What the iteration ends with."""
 
     z: Tensor
     errors: Tensor
     converged: Tensor
     model: Linearisation
-    long_steps: Tensor
-    # The last result of the proxes, which z is rounded from, and their subgradient there.
-    unrounded: Tensor
-    normal: Tensor
-
-    def prox_arguments(self) -> tuple[Tensor, Tensor]:
-        """Return a point and steps at which the prox gives back the solution.
-
-        The subgradient stands in for −F, whose small error a long step would magnify.
-        """
-        steps = self.long_steps * self.model.steps
-        return self.unrounded + steps * self.normal, steps
+    sensitivity: Sensitivity
+    # A point and steps at which the prox gives back the solution.
+    prox_arguments: tuple[Tensor, Tensor]
 
 
 def solve_all(problem: BatchProblem, tol: float, max_iterations: int) -> Solutions:
     problem.replace_clamps_by_boxes()
-    solutions = _iterate(problem, tol, max_iterations)
-    if problem.drop_wrong_boxes(solutions.unrounded, solutions.normal, solutions.model.steps):
-        return _iterate(problem, tol, max_iterations)
+    search = _Search(problem, tol, max_iterations)
+    solutions = search.refined_solutions()
+    if problem.drop_wrong_boxes(search.unrounded, search.normal, solutions.model.steps):
+        solutions = _Search(problem, tol, max_iterations).refined_solutions()
     return solutions
 
 
-def _iterate(problem: BatchProblem, tol: float, max_iterations: int) -> Solutions:
-    z = problem.start.nan_to_num(0.0, 0.0, 0.0)
-    z = problem.rounded(problem.prox(z, torch.full_like(z, VANISHING_STEP)))
-    refuse_coupled_objective(problem, z)
-    field, peak = problem.field(z), z.abs()
-    is_open = (field.isfinite() & problem.start.isfinite()).all(1, keepdim=True)
-    model = Linearisation(problem, problem.jacobian(z), z, field, peak)
-    first_terms = field.abs() + times(model.couplings, z.abs() / model.scale) / model.scale
-    unrounded, normal = z, -field
-    weight, next_rescaling = torch.ones_like(z[:, :1]), FIRST_RESCALING
-    errors, converged = torch.full_like(z[:, 0], torch.inf), torch.zeros_like(is_open[:, 0])
-    # Where the solution is not unique, the rounding error of F moves z by that error over μ.
-    usual_least_weight = min(problem.eps**0.5, DRIFT_EPS * problem.eps / min(tol, 1e-8) ** 0.5)
-    long_steps, least_weight = torch.ones_like(z), usual_least_weight * weight
-    for iteration in range(1, max_iterations + 1):
-        scale = model.scale
-        scaled = (field * scale).nan_to_num(0.0, 0.0, 0.0)
-        guess = (normal * scale).nan_to_num(0.0, 0.0, 0.0)
-        exact, new_normal, solved = solve_subproblems(model, z, scaled, guess, weight, is_open)
+class _Search:
+    """The state of the iteration. Each tensor has a row for each problem."""
+
+    def __init__(self, problem: BatchProblem, tol: float, max_iterations: int) -> None:
+        self.problem, self.tol, self.max_iterations = problem, tol, max_iterations
+        z = problem.start.nan_to_num(0.0, 0.0, 0.0)
+        self.z = z = problem.rounded(problem.prox(z, torch.full_like(z, VANISHING_STEP)))
+        refuse_coupled_objective(problem, z)
+        self.field, self.peak = problem.field(z), z.abs()
+        self.is_open = (self.field.isfinite() & problem.start.isfinite()).all(1, keepdim=True)
+        self.converged = torch.zeros_like(self.is_open)
+        self.errors = torch.full_like(z[:, :1], torch.inf)
+        self.model = model = Linearisation(problem, problem.jacobian(z), z, self.field, self.peak)
+        terms = times(model.couplings, z.abs() / model.scale) / model.scale
+        self.first_terms = self.field.abs() + terms
+        # The last result of the proxes, which z is rounded from, and their subgradient there.
+        self.unrounded, self.normal = z, -self.field
+        self.iteration, self.next_rescaling = 0, FIRST_RESCALING
+        self.weight, self.long_steps = torch.ones_like(z[:, :1]), torch.ones_like(z)
+        # Where the solution is not unique, the rounding error of F moves z by that error over μ.
+        eps = problem.eps
+        self.usual_least_weight = min(eps**0.5, DRIFT_EPS * eps / min(tol, 1e-8) ** 0.5)
+        self.least_weight = self.usual_least_weight * self.weight
+
+    def refined_solutions(self) -> Solutions:
+        self._iterate(patience=self.max_iterations + 1)
+        solutions = self._solutions()
+        for _ in range(MOST_REFINEMENTS):
+            is_short, curvature = self._stopped_short(solutions.sensitivity)
+            if not is_short.any():
+                break
+            self.is_open, self.converged = is_short, self.converged & ~is_short
+            self.weight = self.weight.minimum(CURVATURE_SHARE * curvature.where(is_short, 1.0))
+            self._iterate(patience=REFINING_ROUNDS)
+            solutions = self._solutions()
+        refuse_coupled_objective(self.problem, self.z)
+        return solutions
+
+    def _iterate(self, patience: int) -> None:
+        """Go on until all are solved. From round `patience` on, a long move does not count."""
+        problem, tol = self.problem, self.tol
+        for count in range(1, self.max_iterations + 1):
+            self.iteration += 1
+            length, solved, is_curved = self._try_move()
+            z, field, peak, scale = self.z, self.field, self.peak, self.model.scale
+            # Iterates that run away have a small relative residual too, but their moves stay long.
+            least_size = problem.eps * (peak / scale).amax(1, keepdim=True)
+            longest = min(tol**0.5, 0.1 / self.iteration) * (norm(z / scale) + least_size)
+            is_still = self.is_open & solved & ((length <= longest) | (count >= patience))
+            flags = [self.is_open.any(), is_still.any(), is_curved.any()]
+            any_open, any_still, any_curved = torch.stack(flags).tolist()
+            if not any_open:
+                return
+            if any_curved:
+                self.model = Linearisation(problem, problem.jacobian(z), z, field, peak)
+            elif self.iteration >= self.next_rescaling:
+                self.model = self.model.rescaled(z, field, peak)
+                self.next_rescaling = 2 * self.iteration
+            if (
+                any_still
+                or count == self.max_iterations
+                or 2 * self.iteration == self.next_rescaling
+            ):
+                self._judge(is_still)
+                if not self.is_open.any():
+                    return
+
+    def _try_move(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Make one round, and return three things of each problem.
+
+        They are the move's length, whether its subproblem was solved, and whether J has changed.
+        """
+        problem, model, z, field = self.problem, self.model, self.z, self.field
+        scale, weight, is_open = model.scale, self.weight, self.is_open
+        scaled, guess = self._scaled(field), self._scaled(self.normal)
+        exact, normal, solved = solve_subproblems(model, z, scaled, guess, weight, is_open)
         point = problem.rounded(torch.where(is_open & exact.isfinite().all(1, True), exact, z))
         move, new_field = (point - z) / scale, problem.field(point)
         miss = (new_field - field) * scale - times(model.matrix, move)
@@ -87,34 +148,55 @@ def _iterate(problem: BatchProblem, tol: float, max_iterations: int) -> Solution
         is_predicted = solved & (miss <= MODEL_ERROR * weight * norm(move))
         old, new = norm(model.residual(z, scaled)), norm(model.residual(point, new_field * scale))
         accepted = is_open & new.isfinite() & (is_predicted | (new < ACCEPTED_RATIO * old))
-        z, field = torch.where(accepted, point, z), torch.where(accepted, new_field, field)
-        unrounded = torch.where(accepted, exact, unrounded)
-        normal, peak = torch.where(accepted, new_normal / scale, normal), peak.maximum(z.abs())
-        lower = (weight / WEIGHT_DECREASE).maximum(least_weight.minimum(weight))
-        weight = torch.where(accepted, torch.where(solved, lower, weight), weight * WEIGHT_INCREASE)
+        self.z, self.field = point.where(accepted, z), new_field.where(accepted, field)
+        self.unrounded = exact.where(accepted, self.unrounded)
+        self.normal = (normal / scale).where(accepted, self.normal)
+        self.peak = self.peak.maximum(self.z.abs())
+        lower = (weight / WEIGHT_DECREASE).maximum(self.least_weight.minimum(weight))
+        changed = torch.where(accepted, lower.where(solved, weight), weight * WEIGHT_INCREASE)
+        self.weight = changed.where(is_open, weight)
+        return norm(move), solved, accepted & (miss > 0)
 
-        # Iterates that run away have a small relative residual too, but their moves stay long.
-        least_size = problem.eps * (peak / scale).amax(1, keepdim=True)
-        longest = min(tol**0.5, 0.1 / iteration) * (norm(z / scale) + least_size)
-        is_still = is_open & solved & (norm(move) <= longest)
-        flags = [is_open.any(), is_still.any(), (accepted & (miss > 0)).any()]
-        any_open, any_still, is_nonlinear = torch.stack(flags).tolist()
-        if not any_open:
-            break
-        if is_nonlinear:
-            model = Linearisation(problem, problem.jacobian(z), z, field, peak)
-        elif iteration >= next_rescaling:
-            model, next_rescaling = model.rescaled(z, field, peak), 2 * iteration
-        if any_still or iteration in (max_iterations, next_rescaling // 2):
-            scaled = (field * model.scale).nan_to_num(0.0, 0.0, 0.0)
-            found, long_steps = kkt_error(model, z, scaled, peak, first_terms * model.scale, tol)
-            errors = torch.where(is_open[:, 0], found, errors)
-            converged = converged | (is_still[:, 0] & (found <= tol))
-            is_open = is_open & ~converged[:, None]
-            if not is_open.any():
-                break
-            # The weight must fall below the curvature of the weakest variable that is free.
-            least_weight = usual_least_weight / long_steps.amax(1, keepdim=True)
-    refuse_coupled_objective(problem, z)
-    unrounded, normal = (each.nan_to_num(0.0, 0.0, 0.0) for each in (unrounded, normal))
-    return Solutions(z, errors, converged, model, long_steps, unrounded, normal)
+    def _judge(self, is_still: Tensor) -> None:
+        """Measure the KKT errors, and close the problems that are solved and stand still."""
+        first_terms = self.first_terms * self.model.scale
+        found, self.long_steps = kkt_error(
+            self.model, self.z, self._scaled(self.field), self.peak, first_terms, self.tol
+        )
+        self.errors = found[:, None].where(self.is_open, self.errors)
+        self.converged = self.converged | (is_still & (self.errors <= self.tol))
+        self.is_open = self.is_open & ~self.converged
+        # The weight must fall below the curvature of the weakest variable that is free.
+        self.least_weight = self.usual_least_weight / self.long_steps.amax(1, keepdim=True)
+
+    def _scaled(self, force: Tensor) -> Tensor:
+        return (force * self.model.scale).nan_to_num(0.0, 0.0, 0.0)
+
+    def _solutions(self) -> Solutions:
+        problem, model, converged = self.problem, self.model, self.converged[:, 0]
+        self.unrounded = self.unrounded.nan_to_num(0.0, 0.0, 0.0)
+        self.normal = self.normal.nan_to_num(0.0, 0.0, 0.0)
+        # The subgradient stands in for −F, whose small error a long step would magnify.
+        steps = self.long_steps * model.steps
+        target = self.unrounded + steps * self.normal
+        tangent = problem.prox_jacobian(target, problem.prox(target, steps), steps).dense()
+        sensitivity = factorised(
+            model.matrix, tangent, self.long_steps, converged, problem.eps, problem.prox_eps()
+        )
+        return Solutions(self.z, self.errors[:, 0], converged, model, sensitivity, (target, steps))
+
+    def _stopped_short(self, sensitivity: Sensitivity) -> tuple[Tensor, Tensor]:
+        """Return which solved problems have a long Newton step left, and the curvature along it.
+
+        A step does not count if the rounding error of F alone could have caused it.
+        """
+        problem, scale = self.problem, self.model.scale
+        force = self._scaled(self.field + self.normal)
+        rounding = self.model.rounding(self.z, self._scaled(self.field)) / ROUNDING_EPS
+        forces = torch.cat([force[:, :, None], rounding[:, :, None] * scattered(force, 3)], 2)
+        moves = sensitivity.moves(forces).abs()
+        step, noise = moves[:, :, 0], problem.largest_of_player(moves[:, :, 1:].amax(2))
+        allowed = LONG_CORRECTION * self.tol * problem.largest_of_player(self.z.abs() / scale)
+        least_size = problem.eps * (self.peak / scale).amax(1, keepdim=True)
+        is_long = (step > allowed + noise + least_size).any(1, keepdim=True)
+        return self.converged & is_long, norm(times(sensitivity.tangent, force)) / norm(step)

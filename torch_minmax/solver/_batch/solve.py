@@ -1,6 +1,5 @@
 """`solve_batch`: its arguments and its result."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,11 +8,12 @@ from torch import Tensor
 
 from ... import _checks as checks
 from ..._ambient import Neutral, full_precision
+from ..._interop.callers import warn_caller
 from ..._interop.torch_calls import eager
 from ..._types import Prox
 from ...prox._base import refusing_lost_gradients
 from .._model.problem import default_tol
-from .checks import refuse_unusable_proxes, warn_of_unused_players
+from .checks import refuse_unusable_proxes, warn_of_unused_players, warn_unless_convex_concave
 from .gradients import with_gradients
 from .newton import solve_all
 from .problem import BatchProblem
@@ -33,7 +33,8 @@ class BatchResult:
         y: the maximising player, shaped like `y0`. It carries gradients too.
         converged: for each problem, whether it was solved. The others hold their last iterate.
         residual: for each problem, the relative error of its optimality conditions. It is at most
-            1, or inf if the problem is not finite at its start.
+            1, or inf if the problem is not finite at its start. It can be below `tol` for an
+            unsolved problem whose iterates run away, so go by `converged`.
 
     Examples:
         >>> start = torch.zeros(2, 1)
@@ -66,8 +67,9 @@ def solve_batch(
     the result trains whatever `objective` uses, such as the output of a network. The gradients come
     from the implicit function theorem, so nothing is unrolled. There are no second derivatives.
 
-    A problem that is infeasible, holds NaN or does not converge is marked in `converged` and gives
-    a warning. It passes back a zero gradient, and changes no other problem's answer.
+    A problem that holds NaN, does not converge, or is infeasible by more than `tol` of its
+    constraints' terms is marked in `converged` and gives a warning. It passes back a zero gradient,
+    and changes no other problem's answer.
 
     Args:
         objective: takes x and y, and returns one value for each problem. It runs without autocast.
@@ -75,11 +77,16 @@ def solve_batch(
             batch.
         y0: the start of the maximising player, with the same first dimension.
         prox_x: the constraints or the penalty of x. It must treat the problems apart, as
-            `Simplex()` does. One of your own must be differentiable, and gets a step for each
-            problem as a tensor.
+            `Simplex()` does. One of your own must be differentiable. Its step is not a float
+            here, but a tensor with a number for each problem, shaped to broadcast.
         prox_y: the same for y.
         tol: the relative error to reach: by default 1e-8 in float64, and 1e-5 in float32.
-        max_iterations: the most Newton rounds. Most problems take 10 to 30.
+        max_iterations: the most Newton rounds in which to reach `tol`. Most problems take 10 to
+            30. An ill-conditioned solution is then refined in further rounds.
+
+    Returns:
+        A `BatchResult`, with the solutions `x` and `y`, and each problem's `converged` and
+        `residual`.
 
     Examples:
         >>> games = torch.tensor([[[2.0, -1.0], [-1.0, 1.0]]] * 3, requires_grad=True)
@@ -114,19 +121,28 @@ def solve_batch(
         solutions = solve_all(problem, tol, max_iterations)
         z, converged = solutions.z, solutions.converged
         warn_of_unused_players(solutions.model, z)
+        warn_unless_convex_concave(solutions.model, solutions.sensitivity, converged)
         if failed := (~converged).nonzero()[:, 0].tolist():
-            warnings.warn(
-                f"{len(failed)} of {len(x0)} problems were not solved, such as {failed[:5]}, and "
-                "pass back no gradient; see result.converged. They may be infeasible or not "
-                "finite, or need a larger max_iterations or tol",
-                RuntimeWarning,
-                stacklevel=4,
-            )
+            _warn_of_failures(problem, failed)
         if wants_gradients:
             z = with_gradients(problem, solutions, all_converged=not failed)
     with Neutral(grad=wants_gradients):
         x, y = problem.split(z)
     return BatchResult(x, y, converged, solutions.errors.to(x0.dtype))
+
+
+def _warn_of_failures(problem: BatchProblem, failed: list[int]) -> None:
+    message = (
+        f"{len(failed)} of {len(problem.start)} problems were not solved, such as {failed[:5]}, "
+        "and pass back no gradient; see result.converged. They may be infeasible or not finite, "
+        "or need float64 or a larger max_iterations or tol"
+    )
+    if own := [player.name for player in problem.players if not player.prox._is_built_in]:
+        message += (
+            f". Also check that {' and '.join(own)} at (z, step) returns the u that minimises "
+            "step·penalty(u) + ‖u − z‖²/2"
+        )
+    warn_caller(message)
 
 
 def _check_starts(x0: Tensor, y0: Tensor) -> None:
