@@ -17,6 +17,7 @@ nav:
       - averaging.md
       - constraints.md
       - convergence.md
+      - diagnostics.md
       - implicit.md
       - sharpness.md
   - Solve:

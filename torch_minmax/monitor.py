@@ -18,7 +18,7 @@ from ._observers.monitoring.arguments import sort_players
 from ._observers.monitoring.charts import Charts
 from ._observers.monitoring.players import Player, Roster
 from ._observers.monitoring.progress import Log, Progress
-from ._observers.monitoring.rotation import alike
+from ._observers.monitoring.rotation import alike, degrees
 from ._observers.residual import field_of, residual_of
 
 __all__ = ["ConvergenceMonitor"]
@@ -52,10 +52,13 @@ class ConvergenceMonitor(Companion):
     |---|---|
     | `convergence/log10_residual` | the next chart's logarithm, on which runs compare at a glance |
     | `convergence/residual` | `metrics.residual` of all the optimizers, before they move |
-    | `convergence/rotation_degrees` | the angle between two successive gradients |
+    | `convergence/rotation_degrees` | the angle between two successive gradients of all players |
+    | `convergence/rotation_degrees/` | the same for each optimizer, if there are several |
     | `cost/gradient_evaluations`, `cost/inner_steps` | the gradients so far, and in one iteration |
     | `gradient_norm/`, `step_length/`, `lr/` | these, for each player |
     | `multiplier/`, `violation/` | each of up to four multipliers, or else their mean and largest |
+
+    With `axis="iterations"`, `cost/gradient_evaluations` is the sum over all the optimizers.
 
     The warning comes if the residual is not finite, has grown 10,000-fold, or has grown tenfold
     while rising at ten logs in a row.
@@ -223,7 +226,8 @@ class ConvergenceMonitor(Companion):
         if progress.counts_players:
             progress.step = max(player.evaluations for player in progress.roster.everyone())
         progress.logs[-1].step = progress.step
-        progress.scalars[tag("cost/gradient_evaluations")] = progress.evaluations
+        cost = progress.step if progress.counts_players else progress.evaluations
+        progress.scalars[tag("cost/gradient_evaluations")] = cost
         progress.scalars[tag("cost/inner_steps")] = stages
         for name, multipliers in self._multipliers.items():
             progress.scalars.update(multiplier_charts.charts_of(tag(name), multipliers))
@@ -232,9 +236,13 @@ class ConvergenceMonitor(Companion):
         """Note the step lengths of one optimizer's measured players, and its field's rotation."""
         progress, names = self._progress, self._progress.roster.names()
         is_first_turn = all(p.start is not None or p.due_since is not None for p in players)
-        if is_first_turn and (angle := progress.rotations[position].degrees()) is not None:
-            suffix = f"/{names[players[0]]}" if position else ""
-            progress.scalars[self._charts.tag("convergence/rotation_degrees") + suffix] = angle
+        if is_first_turn:
+            turn = progress.rotations[position].turn()
+            for log in progress.logs:
+                log.turns.setdefault(position, turn)
+            if self._further and (angle := degrees([turn])) is not None:
+                tag = self._charts.tag("convergence/rotation_degrees")
+                progress.scalars[f"{tag}/{names[players[0]]}"] = angle
         for player in players:
             if player.start:
                 pairs = zip(player.start, player.group["params"], strict=False)
@@ -264,6 +272,8 @@ class ConvergenceMonitor(Companion):
         residual, trend = math.hypot(*log.residuals.values()), self._progress.trend
         for tag, value in ("log10_residual", trend.log10(residual)), ("residual", residual):
             self._charts.write(self._charts.tag(f"convergence/{tag}"), value, log.step)
+        if (angle := degrees(log.turns.values())) is not None:
+            self._charts.write(self._charts.tag("convergence/rotation_degrees"), angle, log.step)
         if evidence := trend.add(residual, len(log.residuals)):
             method = type(method_of(self._optimizer) or self._optimizer).__name__
             warnings.warn(

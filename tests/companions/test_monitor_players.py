@@ -165,6 +165,7 @@ def test_the_two_stages_of_ogaprox_are_one_gradient_for_each_player(alternating)
     assert writer.scalars["gradient_norm/player0"] == {1: 1.5, 2: 1.25}
     assert writer.scalars["gradient_norm/player1"] == {1: 1, 2: 0.25}
     assert writer.scalars["step_length/player1"] == {1: 0.5, 2: 0.25}
+    assert writer.scalars["cost/gradient_evaluations"] == {1: 1, 2: 2}
     expected = {1: math.hypot(1.5, 1), 2: math.hypot(1.25, 0.25)}
     assert writer.scalars["convergence/residual"] == pytest.approx(expected)
 
@@ -200,6 +201,54 @@ def test_multipliers_are_charted_by_their_values_and_violations(size):
     }[size]
     assert charted(writer, "multiplier") == charted(writer, "violation") == expected
     assert writer.scalars["convergence/residual"] == {2: 3}
+
+
+@pytest.mark.parametrize(
+    "prox, largest", [(None, 9), (tm.prox.Box(-5, 5), 9), (tm.prox.NonNegative(), 0)]
+)
+def test_the_largest_violation_of_equalities_may_be_on_either_side(prox, largest):
+    optimizer, limits = optimizer_of(), tm.Multipliers(6, prox=prox)
+    tm.ConvergenceMonitor({"model": optimizer, "limits": limits}, writer := Writer(), every=1)
+    limits.update([0, 0, 0, 0, 0, -9])
+    turn(optimizer, 3)
+    assert writer.scalars["violation/limits/largest"] == {1: largest}
+
+
+def test_the_rotation_of_an_orbit_shows_when_each_player_has_an_optimizer():
+    """On x·y, simultaneous descent-ascent turns the field by atan(lr) at each step."""
+    x, y, writer = weight(), weight(), Writer()
+    players = {"x": torch.optim.SGD([x], 0.3), "y": torch.optim.SGD([y], 0.3, maximize=True)}
+    monitor = tm.ConvergenceMonitor(players, writer, every=3)
+    for _ in range(15):
+        x.grad, y.grad = y.detach().clone(), x.detach().clone()
+        for optimizer in players.values():
+            optimizer.step()
+            monitor.load_state_dict(through_file(monitor.state_dict()))
+    expected = dict.fromkeys(range(3, 16, 3), math.degrees(math.atan(0.3)))
+    assert writer.scalars["convergence/rotation_degrees"] == pytest.approx(expected, 1e-5)
+    assert set(map(round, charted(writer, "convergence")["rotation_degrees/x"])) <= {0, 180}
+
+
+@pytest.mark.parametrize(
+    "prox, point, gradient, expected",
+    [
+        (tm.prox.NonNegative(), [100, 0], [2e-6, 0], 2e-6),
+        (tm.prox.Box(0.1, 1e7), [9e6, 0.1], [0.1, 5], 0.1),
+        (tm.prox.Box(0.1, 1), [1, 0.1], [-1e-9, 5], 0),
+        (tm.prox.NonNegative(), [100, 1e-6], [0, 1], 1e-6),
+        (tm.prox.Simplex(), [0.5, 0.5], [3e-9, 1e-9], 2**0.5 * 1e-9),
+        (lambda z, step: z.clamp(min=0), [100, 0], [2e-6, 0], 2e-6),
+        (lambda z, step: z / z.norm(), [1, 0], [0.01, 0], 0),
+    ],
+)
+def test_a_gradient_that_rounds_away_is_not_taken_for_convergence(prox, point, gradient, expected):
+    x = torch.tensor(point, dtype=torch.float32)
+    x.grad = torch.tensor(gradient, dtype=torch.float32)
+    tm.ConvergenceMonitor(optimizer := tm.OptimisticGDA([x], prox=prox), writer := Writer(), 1)
+    residual = tm.metrics.residual(optimizer)
+    optimizer.step()
+    assert residual == writer.scalars["convergence/residual"][1]
+    assert residual == pytest.approx(expected, rel=0.05, abs=0)
 
 
 def test_multipliers_that_have_had_no_violation_chart_none():

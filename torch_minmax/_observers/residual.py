@@ -1,5 +1,6 @@
 """Reads the field F and the natural residual from any optimizer's groups, for diagnostics."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -16,7 +17,12 @@ from .._kernels.vector import in_blocks
 from .._tensors import wide_copy, working_dtype
 from .._types import Group
 from ..prox import EntropicSimplex, Simplex
+from ..prox._base import coupled_dims
 from .base import description_of, method_of
+
+# A move is trusted if it is this many times the rounding error of the point.
+_VISIBLE = 16
+_LONGER_STEPS = [256.0**power for power in range(1, 6)]
 
 
 def field_of(optimizer: Optimizer, group: Group) -> Iterator[tuple[Tensor, Tensor]]:
@@ -51,8 +57,24 @@ def residual_of(
     # The entropic step is zero at every vertex, whether or not that is a solution.
     if isinstance(prox, EntropicSimplex):
         prox = Simplex(prox.dim)
-    points = ((full_tensor(param.detach()), full_tensor(field)) for param, field in pairs)
-    return norm(z - apply_prox(prox, (z - step * field).to(z.dtype), step) for z, field in points)
+    points = [(full_tensor(param.detach()), full_tensor(field)) for param, field in pairs]
+
+    def move(t: float) -> float:
+        return norm(z - apply_prox(prox, (z - t * field).to(z.dtype), t) for z, field in points)
+
+    # A short step is lost in z's rounding, which would pass for convergence. The move divided by t
+    # never grows with t, so a longer step gives a bound from below, which is exact inside a set.
+    residual = length = move(step)
+    size, speed = (norm(point[side] for point in points) for side in (0, 1))
+    rounding = size * max((torch.finfo(z.dtype).eps for z, _ in points), default=0.0)
+    # A user's prox need not be convex, and a coupled one loses its accuracy far from z.
+    reach = math.inf if coupled_dims(prox) == () else size / 10
+    for factor in _LONGER_STEPS:
+        if not (length < _VISIBLE * rounding and 0 < factor * step * speed < reach):
+            break
+        if math.isfinite(length := move(factor * step)):
+            residual = max(residual, length / factor)
+    return residual
 
 
 def residual_of_hook(optimizer: Optimizer, step: float) -> float:

@@ -13,6 +13,10 @@ _MOST_CHARTED_SINGLY = 4
 class HasReadings(Protocol):
     """What the monitor needs of `Multipliers`, which lies in a higher layer."""
 
+    @property
+    def prox(self) -> object:
+        """The multipliers' set, which is None for equalities."""
+
     def _readings(self) -> tuple[Tensor, Tensor]:
         """Return the values and the latest violations, which are NaN where there was none yet."""
 
@@ -20,6 +24,10 @@ class HasReadings(Protocol):
 def charts_of(name: str, multipliers: HasReadings) -> dict[str, float]:
     """Return the value of each chart, by its tag."""
     values, violations = multipliers._readings()
+    if len(values) > _MOST_CHARTED_SINGLY:
+        # An equality is violated on both sides, and only an equality's multiplier can be negative.
+        is_equality = (values < 0) | (multipliers.prox is None)
+        violations = violations.abs().where(is_equality, violations)
     charts = {}
     for tag, numbers in (f"multiplier/{name}", values), (f"violation/{name}", violations):
         if len(numbers) <= _MOST_CHARTED_SINGLY:

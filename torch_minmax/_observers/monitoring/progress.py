@@ -1,6 +1,7 @@
 """All that changes as a monitor runs, and its form in a state_dict."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ..._engine import checkpoint
 from .players import STORED, Player, Roster
-from .rotation import Rotation
+from .rotation import Rotation, Turn
 from .trend import Trend
 
 _KEYS = ("iterations", "evaluations", "trend", "last_field", "field", "start", "scalars")
@@ -25,6 +26,8 @@ class Log:
     step: int | None = None
     # The residual of each player that has been measured, by the player's number.
     residuals: dict[int, float] = field(default_factory=dict)
+    # How the field of each optimizer has turned, by the optimizer's position.
+    turns: dict[int, Turn] = field(default_factory=dict)
 
 
 class Progress:
@@ -89,7 +92,7 @@ class Progress:
             saved = _with_logs(saved, players, len(self.rotations))
         fields = {name: _restored(saved[name], owners) for name in ("last_field", "field")}
         starts = list(map(_restored_start, saved["start"], players))
-        logs = [Log(**{**log, "residuals": dict(log["residuals"])}) for log in saved["logs"]]
+        logs = [Log(**deepcopy(log)) for log in saved["logs"]]
         self.trend, self.logs = Trend(**saved["trend"]), logs
 
         self.iterations, self.evaluations = int(saved["iterations"]), int(saved["evaluations"])
