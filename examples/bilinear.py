@@ -20,6 +20,7 @@ from torch_minmax import metrics, prox
 
 # To add a method, add a line. The matrix has norm 1, and the plain methods' rates lie a little
 # below the largest at which they converge. With `history`, the rate can be far above that.
+# At --size 1, the methods in PLAIN take the game's `plane_lr` instead.
 METHODS = {
     # Without optimism this is plain descent-ascent, like torch's SGD but with a prox.
     "gda": Method(partial(torch_minmax.OptimisticGDA, optimism=0), lr=0.1),

@@ -18,7 +18,7 @@ from extras import require
 from . import folder, search
 from .game import Game, Method
 from .results import Run, median_at, table
-from .training import Trainer
+from .training import GameError, Trainer
 
 MONITOR_LOGS = 50
 
@@ -43,6 +43,7 @@ def compare(
     default_hook = threading.excepthook
     threading.excepthook = lambda info: isinstance(info.exc_value, OSError) or default_hook(info)
     try:
+        comparison.check()
         try:
             folder.prepare(flags.out, name, flags.methods, vars(flags))
         except ValueError as error:
@@ -55,6 +56,8 @@ def compare(
             comparison.report(name, title)
             sys.exit(130)
         comparison.report(name, title)
+    except GameError as error:
+        sys.exit(f"error: {error}")
     except OSError as error:
         sys.exit(f"error: cannot write to {flags.out} ({error.strerror}); choose another --out")
     finally:
@@ -72,6 +75,14 @@ class Comparison:
         self._data: torch.Tensor | None = None
         self._notes: list[str] = []
         self.results: dict[str, list[Run]] = {}
+
+    def check(self) -> None:
+        """Build each method and measure the start, to find mistakes before any file moves."""
+        torch.manual_seed(self._flags.seed)
+        game = self._game(self._flags)
+        for method in map(self._methods.__getitem__, self._flags.methods):
+            trainer = Trainer(game, method, self._flags.lr or method.lr)
+        trainer.measure()
 
     def run(self) -> None:
         from tqdm import tqdm

@@ -16,7 +16,13 @@ from .game import Game, Method
 
 # A run is stopped once its error has grown by this factor.
 HOPELESS = 1e6
+# An error that is a difference, such as a duality gap, may round to this far below zero.
+ROUNDING = 1e-6
 _IMPLICIT = (torch_minmax.ClairvoyantEG, torch_minmax.ClairvoyantAdam)
+
+
+class GameError(ValueError):
+    """A game's error is not one by which runs can be ranked."""
 
 
 @dataclass
@@ -28,6 +34,9 @@ class Measurement:
     @property
     def error(self) -> float:
         return self.values["error"]
+
+    def is_hopeless(self, start: "Measurement") -> bool:
+        return self.error == math.inf or 0 < HOPELESS * start.error < self.error
 
 
 class Trainer:
@@ -99,13 +108,21 @@ class Trainer:
             is_last = self.evaluations + (self.evaluations - before) > budget
             if is_last or self.evaluations // interval > before // interval:
                 yield (latest := self.measure())
-                if is_last or latest.error == math.inf or 0 < HOPELESS * start.error < latest.error:
+                if is_last or latest.is_hopeless(start):
                     return
 
     def measure(self) -> Measurement:
         with self._averaged():
-            values = self.game.measure()
-            if math.isnan(values["error"]):
+            values, name = self.game.measure(), type(self.game).__name__
+            if (error := values.get("error")) is None:
+                raise GameError(f'{name}.measure() must return an entry "error", to rank runs by')
+            if not (math.isfinite(error) or self.evaluations):
+                raise GameError(f"{name}'s error is {error} before any step; check its start")
+            if error < -ROUNDING:
+                raise GameError(
+                    f"{name}'s error is {error:.3g}; it must be 0 at best, and not less"
+                )
+            if math.isnan(error):
                 values["error"] = math.inf
             return Measurement(self.evaluations, values, self.game.position())
 

@@ -150,11 +150,38 @@ def test_a_run_that_overflows_is_a_row_and_the_others_go_on(run, capsys, program
     assert "matrix" in flags or errors["gda"] == math.inf
 
 
+def test_stopped_runs_rank_by_how_long_they_lasted(run, capsys):
+    rows = run("--lr 1.5 --methods ogaprox extra-gradient optimistic-gda --evaluations 50")
+    ends = {row["method"]: row["evaluations"] for row in rows}
+    table = re.findall(r"^([a-z-]+) .*stopped at (\d+)$", capsys.readouterr().out, re.M)
+    assert table == [(name, f"{ends[name]:.0f}") for name in sorted(ends, key=ends.get)[::-1]]
+
+
+@pytest.mark.parametrize(
+    "values, message",
+    [({"gap": 1}, "an entry"), ({"error": -1}, "0 at best"), ({"error": math.nan}, "any step")],
+)
+def test_an_error_that_cannot_rank_is_refused_at_once(run, tmp_path, monkeypatch, values, message):
+    monkeypatch.setattr(bilinear.Bilinear, "measure", lambda self: values)
+    with pytest.raises(SystemExit, match=f"^error: Bilinear.*{message}"):
+        run("")
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_method_that_cannot_be_built_fails_before_a_file_is_written(run, tmp_path, monkeypatch):
+    monkeypatch.setitem(bilinear.METHODS, "adam", Method(torch.optim.LBFGS, 1))
+    with pytest.raises(ValueError, match="LBFGS"):
+        run("--methods gda adam")
+    assert not any(tmp_path.iterdir())
+
+
 def test_the_search_gives_each_method_as_many_trials_on_another_seed(run, tmp_path, monkeypatch):
     seeds, seed = [], torch.manual_seed
     monkeypatch.setattr(torch, "manual_seed", lambda value: seeds.append(value) or seed(value))
     rows = run("--tune --lr 0.02 --evaluations 10 --methods gda extra-gradient")
-    assert seeds == 2 * ([search.SEED] * 8 + [0]) and len(rows_of(tmp_path / "search.csv")) == 16
+    assert (
+        seeds[1:] == 2 * ([search.SEED] * 8 + [0]) and len(rows_of(tmp_path / "search.csv")) == 16
+    )
     rates = {row["method"]: row["lr"] for row in rows}
     # Extra-gradient contracts by 1 − η² + η⁴, which is least at √½. Descent-ascent only expands.
     assert rates["extra-gradient"] == pytest.approx(0.5**0.5, 0.15) and rates["gda"] < 1e-3
@@ -182,10 +209,11 @@ def test_an_earlier_comparison_is_set_aside_and_other_files_stay(run, tmp_path):
 
 
 def test_an_interrupt_reports_the_methods_that_had_finished(run, tmp_path, capsys, monkeypatch):
-    def interrupt(*_, **__):
-        raise KeyboardInterrupt
+    class Interrupted(torch.optim.SGD):
+        def step(self):
+            raise KeyboardInterrupt
 
-    monkeypatch.setitem(bilinear.METHODS, "adam", Method(interrupt, 1))
+    monkeypatch.setitem(bilinear.METHODS, "adam", Method(Interrupted, 1))
     with pytest.raises(SystemExit, match="130"):
         run("--methods ogaprox adam --evaluations 2")
     assert "\nogaprox " in capsys.readouterr().out and (tmp_path / "bilinear.png").exists()
