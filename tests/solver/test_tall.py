@@ -120,3 +120,15 @@ def test_a_block_that_would_not_fit_is_not_built(built, monkeypatch):
     monkeypatch.setattr(tall, "MOST_ENTRIES", 5 * ROWS)
     assert not tm.solve(regression, X0, Y0, None, prox.Box(-1, 1), None, 120).converged
     assert not built
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("size", [0.0, 1e-5, 1e-3, 1.0, 1e30])
+@pytest.mark.parametrize("operator", [prox.Simplex(), prox.L1Ball(3.0, -1)], ids=repr)
+def test_one_long_slice_is_projected_as_it_is_in_a_stack(operator, size, dtype):
+    """Alone, most of its entries are dropped before the sort."""
+    stack = (size * randn(2, 9000)).to(dtype)
+    stack[1, ::7] = -1e35 if isinstance(operator, prox.Simplex) else 0
+    alone = torch.stack([operator(stack[0]), operator(stack[1:])[0]])
+    assert_near([alone], [operator(stack)], torch.finfo(dtype).eps)
+    assert_near([torch.vmap(operator)(stack)], [alone], torch.finfo(dtype).eps)

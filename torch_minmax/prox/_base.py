@@ -233,6 +233,22 @@ def check_dim(operator: Operator, dim: int | None, point: Tensor) -> None:
         )
 
 
+def is_large_and_readable(point: Tensor) -> bool:
+    """Return True if a shortcut that branches on the point's values is possible and worth it.
+
+    On a GPU such a branch would wait for the device.
+    """
+    if type(point) is not Tensor or not point.is_cpu or torch.compiler.is_compiling():
+        return False
+    if point.numel() < 8192 or point.requires_grad:
+        return False
+    try:
+        point[(0,) * point.dim()].item()
+    except RuntimeError:  # Under `vmap` or a tracer there are no values to read.
+        return False
+    return True
+
+
 def safe_norm(point: Tensor, dim: int | None = None) -> Tensor:
     """Return the Euclidean norm with its dimensions kept, without overflow or underflow."""
     dims = tuple(range(point.dim())) if dim is None else dim

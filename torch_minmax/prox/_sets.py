@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _checks as checks
 from .._tensors import exact_matmul
 from .._types import Prox, Scalar
-from ._base import Constant, Operator, check_dim, safe_norm
+from ._base import Constant, Operator, check_dim, is_large_and_readable, safe_norm
 from ._structure import Derivative, Equality, slice_sums
 
 
@@ -164,17 +164,12 @@ class L2Ball(SlicedBall):
     def _factor_if_in_range(self, point: Tensor) -> Tensor | None:
         """Return min(radius / norm, 1) from plain squares, or None if that may be wrong.
 
-        It saves half of the passes over a large point. It reads a value, so it is for the CPU only.
+        It saves half of the passes over a large point.
         """
-        if point.numel() < 8192 or not 1e-9 < self.radius < 1e9 or point.requires_grad:
-            return None
-        if not point.is_cpu or type(point) is not Tensor or torch.compiler.is_compiling():
+        if not (is_large_and_readable(point) and 1e-9 < self.radius < 1e9):
             return None
         squares = slice_sums(point * point, self._coupled_dims())
-        try:
-            if not math.isfinite(squares.sum()):
-                return None
-        except RuntimeError:  # Under `vmap` or a tracer there are no values to read.
+        if not math.isfinite(squares.sum()):
             return None
         return squares.rsqrt_().mul_(self.radius).clamp_max_(1)
 

@@ -1,4 +1,4 @@
-"""Exact projections that find one threshold by sorting, in O(n log n) and with no host sync."""
+"""Exact projections that find one threshold by sorting, in O(n log n) with no wait for a GPU."""
 
 import math
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks as checks
 from .._types import Scalar
-from ._base import Constant, Operator, check_dim
+from ._base import Constant, Operator, check_dim, is_large_and_readable
 from ._sets import SlicedBall, bounds, broadcast, gap_in_box
 from ._structure import Derivative, Equality, simplex_equality, slice_sums, within_hyperplane
 
@@ -16,8 +16,9 @@ MOST_SUM_ERROR = 4e-6
 
 
 def onto_simplex(point: Tensor, dim: int, total: float) -> Tensor:
-    point = point.movedim(dim, -1)
-    ordered = point.sort(descending=True).values
+    if dim not in (-1, point.dim() - 1):
+        return onto_simplex(point.movedim(dim, -1), -1, total).movedim(-1, dim)
+    ordered = _candidates(point, total).sort(descending=True).values
     counts = torch.arange(1, ordered.shape[-1] + 1, device=point.device)
 
     def threshold_above(origin: Tensor) -> Tensor:
@@ -27,11 +28,30 @@ def onto_simplex(point: Tensor, dim: int, total: float) -> Tensor:
         return ((sums - total) / counts).amax(-1, keepdim=True)
 
     origin = point.amax(-1, keepdim=True)
-    if len(counts) * torch.finfo(point.dtype).eps > MOST_SUM_ERROR:
+    if point.shape[-1] * torch.finfo(point.dtype).eps > MOST_SUM_ERROR:
         # Subtracting a heavy entry rounds the light ones away. Subtracting the threshold does not.
         origin = origin + threshold_above(origin).detach()
     shifted = (point - origin).clamp_min(-total)
-    return (shifted - threshold_above(origin)).clamp_min(0).movedim(-1, dim)
+    return (shifted - threshold_above(origin)).clamp_min(0)
+
+
+def _candidates(point: Tensor, total: float) -> Tensor:
+    """Drop entries of one long slice that cannot stay positive, so that they need no sorting.
+
+    The threshold of any subset of the entries is at most the true one (Michelot 1986).
+    """
+    if not is_large_and_readable(point) or point.numel() != point.shape[-1]:
+        return point
+    kept, largest = point.flatten(), point.max()
+    while len(kept) > 512:
+        shifted = kept - largest
+        threshold = ((shifted.sum() - total) / len(kept)).clamp_min_(-total)
+        # The threshold is negative, and the factor is a margin for its rounding error.
+        is_out = shifted < 1.001 * threshold
+        if 4 * is_out.count_nonzero() < len(kept):
+            break
+        kept = kept[~is_out]
+    return kept.view(*point.shape[:-1], -1)
 
 
 class Simplex(Operator):

@@ -126,8 +126,11 @@ class Supervisor(Generic[_Result]):
             if problem.evaluations >= self._limit:
                 raise Stop("max_evaluations")
             self._check_deadline()
-        with self._neutral.paused(), torch.inference_mode(False), torch.enable_grad():
-            return self._closure()
+        with self._neutral.paused():
+            if torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
+                return self._closure()
+            with torch.inference_mode(False), torch.enable_grad():
+                return self._closure()
 
     def _while_working(self) -> None:
         """Keep the time limit and the reports going during work that makes no call."""
