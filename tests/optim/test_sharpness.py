@@ -25,7 +25,7 @@ from cases import (
     shrink,
     through_file,
 )
-from docs import sharpness_recipe
+from docs import sections, sharpness_recipe
 from support.launches import cost
 from torch_minmax._kernels import layout, unit_steps
 
@@ -183,8 +183,8 @@ def test_a_run_can_switch_from_torchs_optimizer_and_back(case):
 @pytest.mark.parametrize(
     "case, other, message",
     [
-        (SGD, Case(torch.optim.Adam), "saved by a class outside"),
-        (ADAM, base_of(SGD), "saved by a class outside"),
+        (SGD, Case(torch.optim.Adam), "torch's Adam.*load it into SharpnessAwareAdam"),
+        (ADAM, base_of(SGD), "torch's SGD.*load it into SharpnessAwareSGD"),
         (
             SGD,
             Case(torch.optim.SGD, {"momentum": 0.5, "dampening": 0.5}),
@@ -211,6 +211,31 @@ def test_the_usual_loop_is_refused_and_changes_nothing(case, closure):
     assert_identical(by_closure(game).snapshot(), by_closure(twin).snapshot())
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+def test_hugging_faces_trainer_which_gives_no_closure_is_refused(tmp_path):
+    from accelerate.state import AcceleratorState
+    from transformers import Trainer, TrainingArguments
+
+    class Model(nn.Linear):
+        def forward(self, inputs):
+            return {"loss": super().forward(inputs).square().mean()}
+
+    model = Model(2, 1)
+    before = model.weight.detach().clone()
+    trainer = Trainer(
+        model,
+        TrainingArguments(tmp_path, max_steps=2, use_cpu=True, report_to=[], disable_tqdm=True),
+        train_dataset=[{"inputs": torch.ones(2)}] * 8,
+        optimizers=(tm.SharpnessAwareSGD(model.parameters(), 0.1), None),
+    )
+    try:
+        with pytest.raises(RuntimeError, match="two gradients of the same batch"):
+            trainer.train()
+    finally:
+        AcceleratorState._reset_state(reset_partial_state=True)
+    assert torch.equal(model.weight, before)
+
+
 def test_a_second_extrapolation_is_refused_and_a_batch_can_be_given_up():
     game = perturbed(Game(ADAM))
     with pytest.raises(RuntimeError, match="already at its perturbed weights"):
@@ -220,6 +245,44 @@ def test_a_second_extrapolation_is_refused_and_a_batch_can_be_given_up():
     calls = iter([game.closure, game.opt.zero_grad])  # This closure gives up in its second call.
     game.opt.step(lambda: next(calls)())
     assert_identical(by_closure(game).snapshot(), by_closure(Game(ADAM)).snapshot())
+
+
+BETWEEN_THE_PASSES = {
+    "no clearing": ("backward", "sum of both gradients"),
+    "no clearing, two micro-batches and clipping": ("backward backward clip", "sum of both"),
+    "no second pass": ("", "first gradient still in .grad"),
+    "clearing": ("clear backward", None),
+    "zeroing in place": ("zero backward backward clip", None),
+    "zeroing by the module": ("zero_module backward", None),
+    "writing the gradient by hand": ("write", None),
+    "giving up the batch": ("clear", None),
+}
+
+
+@pytest.mark.parametrize("name", BETWEEN_THE_PASSES)
+def test_a_first_gradient_that_is_left_in_place_gets_one_warning(name):
+    model, (calls, message) = nn.Linear(2, 1), BETWEEN_THE_PASSES[name]
+    optimizer = tm.SharpnessAwareSGD(model.parameters(), 0.1)
+    actions = {
+        "backward": lambda: model(torch.ones(2)).square().backward(),
+        "clear": optimizer.zero_grad,
+        "zero": partial(optimizer.zero_grad, set_to_none=False),
+        "zero_module": partial(model.zero_grad, set_to_none=False),
+        "clip": lambda: nn.utils.clip_grad_norm_(model.parameters(), 0.1),
+        "write": lambda: [param.grad.fill_(1) for param in model.parameters()],
+    }
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(3):
+            optimizer.zero_grad()
+            actions["backward"]()
+            optimizer.extrapolation()
+            for call in calls.split():
+                actions[call]()
+            optimizer.step()
+    assert len(caught) == (message is not None)
+    assert all(message in str(each.message) and each.filename == __file__ for each in caught)
+    assert not model.weight._post_accumulate_grad_hooks
 
 
 def test_what_it_cannot_do_is_refused():
@@ -292,6 +355,7 @@ def test_an_iteration_allocates_nothing_of_the_parameters_size(case, adaptive, a
 
 
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="this torch cannot index a fake CUDA tensor")
+@pytest.mark.filterwarnings("ignore:.*first gradient still in")
 @over(BOTH)
 @pytest.mark.parametrize("with_closure", [False, True])
 def test_an_iteration_never_waits_for_the_device(case, with_closure):
@@ -384,3 +448,32 @@ def test_a_recipe_follows_the_plain_loop(heading):
     assert_near(found.parameters(), model.parameters(), 1e-3 * (heading == "Mixed precision"))
     if heading == "BatchNorm":
         assert_identical(list(found[1].buffers()), list(once.buffers()))
+
+
+def test_the_batchnorm_recipe_leaves_frozen_layers_frozen():
+    frozen = nn.Sequential(nn.InstanceNorm1d(2, track_running_stats=True), nn.BatchNorm1d(2)).eval()
+    model = nn.Sequential(nn.Unflatten(1, (2, 2)), frozen, nn.Flatten())
+    before = [buffer.clone() for buffer in model.buffers()]
+    optimizer = tm.SharpnessAwareSGD(model.parameters(), 0.1)
+    names = {**sharpness_recipe(None), "model": model, "optimizer": optimizer}
+    exec(sections("docs/sharpness.md")["BatchNorm"], names)
+    assert_identical(list(model.buffers()), before)
+
+
+def test_the_recipe_for_switching_continues_the_schedule():
+    game = Game(base_of(SGD))
+    names = {**sharpness_recipe(None), "tm": tm, "model": nn.ParameterList([game.x, game.y])}
+    game.x, game.y = names["model"]
+    old = names["optimizer"] = torch.optim.SGD([game.x, game.y], 0.1, momentum=0.9)
+    schedule = names["scheduler"] = torch.optim.lr_scheduler.CosineAnnealingLR(old, 1000)
+    game.opt = old
+    for _ in range(100):
+        by_closure(game)
+        schedule.step()
+    exec(sections("docs/sharpness.md")["Switching in mid-run"], names)
+    game.opt = names["optimizer"]
+    assert isinstance(game.opt, tm.SharpnessAwareSGD) and len(game.opt.state) == 2
+    by_closure(game)
+    names["scheduler"].step()
+    expected = 0.05 * (1 + math.cos(math.pi * 101 / 1000))
+    assert game.opt.param_groups[0]["lr"] == pytest.approx(expected, rel=1e-9)

@@ -118,6 +118,8 @@ def converted_from_torch(state_dict: dict[str, Any], method: str, option: str) -
     "nesterov" for `SGD`.
     """
     groups = state_dict.get("param_groups") or [{}]
+    if "method" not in groups[0] and option not in groups[0]:
+        _refuse_the_other_stock_optimizer(groups[0], method)
     if "state" not in state_dict or any(option not in g or "method" in g for g in groups):
         return state_dict
     is_unclear = any(g.get("weight_decay") and "decoupled_weight_decay" not in g for g in groups)
@@ -140,6 +142,21 @@ def converted_from_torch(state_dict: dict[str, Any], method: str, option: str) -
         "state": {key: {**entry, "saved": False} for key, entry in entries.items()},
         "param_groups": [{**group, **header(method), "stage": 0} for group in groups],
     }
+
+
+def _refuse_the_other_stock_optimizer(group: Group, method: str) -> None:
+    """Name the class that fits, if an Adam method is given SGD's state or the reverse."""
+    if "amsgrad" in group:
+        saver, loaded, fitting = "Adam or AdamW", "SGD", "SharpnessAwareAdam"
+    elif "nesterov" in group and "dampening" in group:
+        saver, loaded, fitting = "SGD", "Adam or AdamW", "SharpnessAwareSGD"
+    else:
+        return
+    remedy = f"load it into {fitting}, or " if method.startswith("SharpnessAware") else ""
+    raise ValueError(
+        f"state_dict was saved by torch's {saver}, but of the classes outside torch_minmax, "
+        f"{method} can continue only {loaded}; {remedy}start {method} afresh"
+    )
 
 
 def restored_groups(

@@ -28,6 +28,7 @@ from .edits import EditWatch
 from .method import Method
 from .plan import GroupPlan
 from .rollback import Rollback
+from .second_pass import SecondPassWatch
 
 _NO_STATE: Entry = {}
 
@@ -48,6 +49,7 @@ class Workspace:
     checked_starts: set[int] = field(default_factory=set)
     edits: EditWatch = field(default_factory=EditWatch)
     scaler: ScalerSearch = field(default_factory=ScalerSearch)
+    second_pass: SecondPassWatch = field(default_factory=SecondPassWatch)
     warned: set[str] = field(default_factory=set)
     called_compiled: bool = False
     compiler_works: bool = True

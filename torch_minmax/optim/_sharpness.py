@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._engine import anchor_sync
 from .._engine.method import ANCHOR, Method
+from .._engine.parameters import parameters_of
 from .._engine.scheme import Scheme, iterate_of
 from .._engine.sweep import Sweep
 from .._interop.torch_calls import eager
@@ -59,6 +60,7 @@ _SGD = Method(
 class _SharpnessAware(Scheme):
     def _take_stage(self, stage: int, sweep: Sweep) -> bool:
         if stage == 1:
+            self._workspace.second_pass.finish(self._method.name)
             sweep.edit(_go_back)
             sweep.apply(_descend)
         elif sweep.groups:
@@ -90,6 +92,7 @@ class _SharpnessAware(Scheme):
         self._check_call()
         with anchor_sync.external_update(self), self._neutral():
             self._advance(0, self._workspace.scaler.unscale(self, bool(self._observers)))
+        self._workspace.second_pass.start(parameters_of(self))
 
 
 class SharpnessAwareSGD(_SharpnessAware):
