@@ -219,6 +219,17 @@ class StagedOptimizer(Optimizer, scaler.TakesScaledGradients):
                 undo()
             raise
 
+    def _take_first_pass(self) -> None:
+        """Take the first stage outside `step`, for a method whose two passes share one batch."""
+        self._check_call()
+        with anchor_sync.external_update(self), self._neutral():
+            self._advance(0, self._workspace.scaler.unscale(self, bool(self._observers)))
+        self._workspace.second_pass.start(parameters_of(self))
+
+    def _check_second_pass(self) -> None:
+        """Warn if the gradients of `_take_first_pass` were not cleared before the second pass."""
+        self._workspace.second_pass.finish(self._method.name)
+
     def _neutral(self) -> Neutral:
         """Return a context without autocast and autograd, in which parameters can be written."""
         return Neutral(lambda: parameters_of(self))

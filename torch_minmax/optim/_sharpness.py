@@ -5,9 +5,7 @@ from functools import partial
 
 from torch import Tensor
 
-from .._engine import anchor_sync
 from .._engine.method import ANCHOR, Method
-from .._engine.parameters import parameters_of
 from .._engine.scheme import Scheme, iterate_of
 from .._engine.sweep import Sweep
 from .._interop.torch_calls import eager
@@ -60,7 +58,7 @@ _SGD = Method(
 class _SharpnessAware(Scheme):
     def _take_stage(self, stage: int, sweep: Sweep) -> bool:
         if stage == 1:
-            self._workspace.second_pass.finish(self._method.name)
+            self._check_second_pass()
             sweep.edit(_go_back)
             sweep.apply(_descend)
         elif sweep.groups:
@@ -89,10 +87,7 @@ class _SharpnessAware(Scheme):
                 "would leave the radius rho; call step() once after each extrapolation(). To give "
                 "up a batch, call zero_grad() and then step()"
             )
-        self._check_call()
-        with anchor_sync.external_update(self), self._neutral():
-            self._advance(0, self._workspace.scaler.unscale(self, bool(self._observers)))
-        self._workspace.second_pass.start(parameters_of(self))
+        self._take_first_pass()
 
 
 class SharpnessAwareSGD(_SharpnessAware):
