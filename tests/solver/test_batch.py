@@ -72,6 +72,11 @@ def test_a_move_that_is_masked_by_a_billion_changes_no_strategy(strategies, dtyp
     assert (result.y - solve_games(games, strategies).y).abs().max() < 1e-4
 
 
+def test_a_large_offset_does_not_stall_games_in_float64():
+    games = 0.3 * randn(8, 3, 3) + 2 * torch.eye(3)
+    assert (solve_games(games + 1e5).x - solve_games(games).x).abs().max() < 1e-7
+
+
 def test_a_stationary_point_of_the_wrong_kind_gives_a_warning():
     hessians = torch.tensor([[[2.0, 1], [1, 2]], [[1, 2], [2, 1]], [[-1, 0], [0, -1]]])
 
@@ -85,7 +90,7 @@ def test_a_stationary_point_of_the_wrong_kind_gives_a_warning():
 
 
 def test_the_warning_on_unsolved_problems_names_a_prox_of_the_users():
-    with pytest.warns(RuntimeWarning, match="not solved.*check that prox_y at"):
+    with pytest.warns(RuntimeWarning, match="not solved.*check that prox_y, at"):
         solve_batch(quadratic, *torch.ones(2, 2, 1), None, lambda y, _: y / 2, max_iterations=5)
 
 

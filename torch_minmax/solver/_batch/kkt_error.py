@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .linearisation import Linearisation
 from .problem import times
-from .scaling import natural_scale, remembered_sizes
 
 # The terms of a condition can all vanish, or be smaller than the rounding error inside the
 # objective. So a variable counts as exact within this many eps of the size of the largest one,
@@ -22,21 +21,19 @@ PROX_EPS = 4.0
 
 
 def kkt_error(
-    model: Linearisation, z: Tensor, field: Tensor, peak: Tensor, first_terms: Tensor, tol: float
+    model: Linearisation, z: Tensor, field: Tensor, natural: Tensor, first_terms: Tensor, tol: float
 ) -> tuple[Tensor, Tensor]:
     """Return each problem's largest relative error, at most 1, and each variable's long step.
 
-    `peak` is the largest |z| so far, and `first_terms` is |F| + |J|·|z| at the start. The long step
-    is that over which a variable's terms would move it by its own size. It is far above 1 if the
-    largest entries of the Jacobian play no part in the solution.
+    `natural` is the `natural_scale` at z, and `first_terms` is |F| + |J|·|z| at the start. The long
+    step is that over which a variable's terms would move it by its own size. It is far above 1 if
+    the largest entries of the Jacobian play no part in the solution.
     """
     problem, finfo, size = model.problem, torch.finfo(z.dtype), (z / model.scale).abs()
     target = z - model.scale * field
     projected = problem.prox(target, model.steps)
     prox_jacobian = problem.prox_jacobian(target, projected, model.steps)
     diagonal, rest = prox_jacobian.diagonal, prox_jacobian.coupling()
-    remembered = remembered_sizes(model.couplings, size, peak / model.scale, field)
-    natural = natural_scale(model.couplings, remembered, field)
 
     # If all variables tend to zero, only the start shows what is small.
     share = max(VANISHING_EPS * problem.eps / tol, VANISHING_SHARE)

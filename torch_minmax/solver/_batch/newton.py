@@ -18,7 +18,8 @@ from ...prox._base import VANISHING_STEP
 from .checks import refuse_coupled_objective
 from .kkt_error import kkt_error
 from .linearisation import ROUNDING_EPS, Linearisation
-from .problem import BatchProblem, times
+from .problem import BatchProblem, rows_where, times
+from .scaling import natural_scale, remembered_sizes
 from .sensitivity import Sensitivity, factorised, scattered
 from .subproblem import norm, solve_subproblems
 
@@ -31,10 +32,13 @@ WEIGHT_DECREASE = 5.0
 WEIGHT_INCREASE = 3.0
 # The least μ lets an error of this many eps move z by no more than counts as standing still.
 DRIFT_EPS = 100.0
+# A move of this share of tol counts as none, also if rounding error left its subproblem unsolved.
+NO_MOVE = 0.01
 # The scales are fitted to the iterate after this many rounds, and whenever they have doubled.
 FIRST_RESCALING = 16
-# A problem goes on if the exact Newton step would move a player by this many tol of its size.
-LONG_CORRECTION = 100.0
+# A problem goes on if the exact Newton step would move a player by tol to this power, as a share
+# of its size. By default that is 1e-3 in float32, and 2e-5 in float64.
+LONG_STEP_POWER = 0.6
 # That happens at most this often, with μ at this share of the curvature along the step.
 MOST_REFINEMENTS = 3
 CURVATURE_SHARE = 0.05
@@ -78,6 +82,7 @@ class _Search:
         self.model = model = Linearisation(problem, problem.jacobian(z), z, self.field, self.peak)
         terms = times(model.couplings, z.abs() / model.scale) / model.scale
         self.first_terms = self.field.abs() + terms
+        self.natural = model.scale.clone()
         # The last result of the proxes, which z is rounded from, and their subgradient there.
         self.unrounded, self.normal = z, -self.field
         self.iteration, self.next_rescaling = 0, FIRST_RESCALING
@@ -91,11 +96,11 @@ class _Search:
         self._iterate(patience=self.max_iterations + 1)
         solutions = self._solutions()
         for _ in range(MOST_REFINEMENTS):
-            is_short, curvature = self._stopped_short(solutions.sensitivity)
-            if not is_short.any():
+            is_far, curvature = self._stopped_short(solutions.sensitivity)
+            if not is_far.any():
                 break
-            self.is_open, self.converged = is_short, self.converged & ~is_short
-            self.weight = self.weight.minimum(CURVATURE_SHARE * curvature.where(is_short, 1.0))
+            self.is_open, self.converged = is_far, self.converged & ~is_far
+            self.weight = self.weight.minimum(CURVATURE_SHARE * curvature.where(is_far, 1.0))
             self._iterate(patience=REFINING_ROUNDS)
             solutions = self._solutions()
         refuse_coupled_objective(self.problem, self.z)
@@ -110,11 +115,12 @@ class _Search:
             z, field, peak, scale = self.z, self.field, self.peak, self.model.scale
             # Iterates that run away have a small relative residual too, but their moves stay long.
             least_size = problem.eps * (peak / scale).amax(1, keepdim=True)
-            longest = min(tol**0.5, 0.1 / self.iteration) * (norm(z / scale) + least_size)
-            is_still = self.is_open & solved & ((length <= longest) | (count >= patience))
-            flags = [self.is_open.any(), is_still.any(), is_curved.any()]
-            any_open, any_still, any_curved = torch.stack(flags).tolist()
-            if not any_open:
+            size = norm(z / scale) + least_size
+            is_short = (length <= min(tol**0.5, 0.1 / self.iteration) * size) | (count >= patience)
+            is_still = self.is_open & ((solved & is_short) | (length <= NO_MOVE * tol * size))
+            counts = [self.is_open.sum(), is_still.sum(), is_curved.sum()]
+            open_count, any_still, any_curved = torch.stack(counts).tolist()
+            if not open_count:
                 return
             if any_curved:
                 self.model = Linearisation(problem, problem.jacobian(z), z, field, peak)
@@ -126,7 +132,7 @@ class _Search:
                 or count == self.max_iterations
                 or 2 * self.iteration == self.next_rescaling
             ):
-                self._judge(is_still)
+                self._judge(rows_where(self.is_open[:, 0], open_count), is_still)
                 if not self.is_open.any():
                     return
 
@@ -142,10 +148,9 @@ class _Search:
         point = problem.rounded(torch.where(is_open & exact.isfinite().all(1, True), exact, z))
         move, new_field = (point - z) / scale, problem.field(point)
         miss = (new_field - field) * scale - times(model.matrix, move)
-        miss = norm(
-            (miss.abs() - model.rounding(point, scaled) - model.rounding(z, scaled)).clamp_min(0)
-        )
-        is_predicted = solved & (miss <= MODEL_ERROR * weight * norm(move))
+        rounding = model.rounding(point.abs() + z.abs(), 2 * scaled)
+        miss, length = norm((miss.abs_() - rounding).clamp_min_(0)), norm(move)
+        is_predicted = solved & (miss <= MODEL_ERROR * weight * length)
         old, new = norm(model.residual(z, scaled)), norm(model.residual(point, new_field * scale))
         accepted = is_open & new.isfinite() & (is_predicted | (new < ACCEPTED_RATIO * old))
         self.z, self.field = point.where(accepted, z), new_field.where(accepted, field)
@@ -155,13 +160,18 @@ class _Search:
         lower = (weight / WEIGHT_DECREASE).maximum(self.least_weight.minimum(weight))
         changed = torch.where(accepted, lower.where(solved, weight), weight * WEIGHT_INCREASE)
         self.weight = changed.where(is_open, weight)
-        return norm(move), solved, accepted & (miss > 0)
+        return length, solved, accepted & (miss > 0)
 
-    def _judge(self, is_still: Tensor) -> None:
+    def _judge(self, open_rows: Tensor, is_still: Tensor) -> None:
         """Measure the KKT errors, and close the problems that are solved and stand still."""
-        first_terms = self.first_terms * self.model.scale
+        model, scale, field = self.model, self.model.scale, self._scaled(self.field)
+        # The natural scales are costly, and those of the other problems have not changed.
+        parts = model.couplings, self.z.abs() / scale, self.peak / scale, field
+        couplings, size, peak, force = (each.index_select(0, open_rows) for each in parts)
+        natural = natural_scale(couplings, remembered_sizes(couplings, size, peak, force), force)
+        self.natural[open_rows] = natural * scale[open_rows]
         found, self.long_steps = kkt_error(
-            self.model, self.z, self._scaled(self.field), self.peak, first_terms, self.tol
+            model, self.z, field, self.natural / scale, self.first_terms * scale, self.tol
         )
         self.errors = found[:, None].where(self.is_open, self.errors)
         self.converged = self.converged | (is_still & (self.errors <= self.tol))
@@ -196,7 +206,7 @@ class _Search:
         forces = torch.cat([force[:, :, None], rounding[:, :, None] * scattered(force, 3)], 2)
         moves = sensitivity.moves(forces).abs()
         step, noise = moves[:, :, 0], problem.largest_of_player(moves[:, :, 1:].amax(2))
-        allowed = LONG_CORRECTION * self.tol * problem.largest_of_player(self.z.abs() / scale)
+        allowed = self.tol**LONG_STEP_POWER * problem.largest_of_player(self.z.abs() / scale)
         least_size = problem.eps * (self.peak / scale).amax(1, keepdim=True)
         is_long = (step > allowed + noise + least_size).any(1, keepdim=True)
         return self.converged & is_long, norm(times(sensitivity.tangent, force)) / norm(step)

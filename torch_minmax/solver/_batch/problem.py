@@ -25,6 +25,11 @@ def times(matrices: Tensor, rows: Tensor) -> Tensor:
     return (rows[:, None] @ matrices.mT)[:, 0]
 
 
+def rows_where(mask: Tensor, count: int) -> Tensor:
+    """Return the indices of the `count` true entries. Unlike `nonzero`, this does not wait."""
+    return mask.int().argsort(descending=True)[:count]
+
+
 class Player(NamedTuple):
     name: str
     prox: Operator

@@ -139,8 +139,8 @@ def _warn_of_failures(problem: BatchProblem, failed: list[int]) -> None:
     )
     if own := [player.name for player in problem.players if not player.prox._is_built_in]:
         message += (
-            f". Also check that {' and '.join(own)} at (z, step) returns the u that minimises "
-            "step·penalty(u) + ‖u − z‖²/2"
+            f". Also check that {' and '.join(own)}, at (z, step), would return the u that "
+            "minimises step·penalty(u) + ‖u − z‖²/2"
         )
     warn_caller(message)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .linearisation import ROUNDING_EPS, Linearisation
-from .problem import times
+from .problem import rows_where, times
 
 # The most semismooth Newton steps for one linearised problem. Beyond them, raising μ is cheaper.
 NEWTON_STEPS = 5
@@ -51,7 +51,7 @@ def solve_subproblems(
     (now,) = trials(step * normal)
     for count in range(NEWTON_STEPS + 1):
         v, point, move, error = now
-        excess = (error.abs() - ROUNDING_EPS * rounding).clamp_min_(0)
+        excess = error.abs().sub_(rounding, alpha=ROUNDING_EPS).clamp_min_(0)
         solved = norm(excess) <= INNER_ERROR * weight * norm(move)
         if count == NEWTON_STEPS:
             break
@@ -62,7 +62,7 @@ def solve_subproblems(
         unsolved, most_free = torch.stack([is_unsolved.sum(), counts.max()]).tolist()
         if not unsolved:
             break
-        rows = is_unsolved.int().argsort(descending=True)[:unsolved]
+        rows = rows_where(is_unsolved, unsolved)
         direction, rest = torch.zeros_like(v), prox_jacobian.coupling()
         direction[rows] = _direction(model, rows, most_free, diagonal, rest, weight, step, error)
         # Take the longest step that lowers the error, or else the shortest.
@@ -99,7 +99,10 @@ def _direction(
     system.diagonal(dim1=1, dim2=2).add_(1 / step)
     part = torch.linalg.solve_ex(system, error.gather(1, free))[0].nan_to_num_(0.0, 0.0, 0.0)
     moved = slopes * part if coupling is None else slopes * part - times(coupling, part)
-    move = error.new_zeros(model.scale.shape)
-    move[rows[:, None], free] = moved
-    direction: Tensor = step * (error - times(model.matrix, move)[rows])
+    move = torch.zeros_like(error).scatter_(1, free, moved)
+    if 2 * len(rows) <= len(model.matrix):
+        change = times(model.matrix.index_select(0, rows), move)
+    else:  # Copying so many matrices would cost more than multiplying the others by zero.
+        change = times(model.matrix, torch.zeros_like(model.scale).index_copy_(0, rows, move))[rows]
+    direction: Tensor = step * (error - change)
     return direction.scatter_(1, free, part)
