@@ -50,7 +50,8 @@ class Multipliers(WideModule):
             `Box` to cap or to mix them, and `Simplex()` or `EntropicSimplex()` for the worst
             group, whose violations are the groups' losses.
         init: where the multipliers start, as one number or one for each. It must lie in the set of
-            `prox`. On a simplex, the default stands for equal weights.
+            `prox`. The default suits any set: on a simplex it stands for equal weights, and a `Box`
+            that lacks 0 is entered by the first move.
 
     Examples:
         >>> x, multipliers = torch.zeros(1, requires_grad=True), Multipliers(1, lr="auto")
@@ -76,6 +77,7 @@ class Multipliers(WideModule):
     last_losses: Tensor
     seen: Tensor
     _init: Tensor | None = None  # None is the default start, and serves pickles that lack it.
+    _largest_guess = math.inf  # With `init`, the automatic rate guesses no size above it.
 
     def __init__(
         self,
@@ -95,6 +97,8 @@ class Multipliers(WideModule):
         dtype = working_dtype(torch.get_default_dtype())
         with Neutral():
             self._init = arguments.start(init, self.size, prox, self._entropic)
+            if self._init is not None:
+                self._largest_guess = float(self._init.abs().max()) or math.inf
             for name in ["center", "values", *(["log_center"] if self._entropic else [])]:
                 self.register_buffer(name, torch.empty(self.size, dtype=dtype))
         self.reset_parameters()
@@ -232,8 +236,9 @@ class Multipliers(WideModule):
 
         self._last_call.follow(self.center, self.values)
         old = {"values": read(self.values, rows)}
+        stored = read(self.center, rows)
         old["center"] = center = self._last_call.center_after_edits(
-            read(self.center, rows), old["values"], rows, self._separable
+            stored, old["values"], rows, self._separable
         )
         new, is_finite = {}, e.isfinite().all()
         e = torch.where(is_finite, e, 0.0)
@@ -242,10 +247,15 @@ class Multipliers(WideModule):
             new["last_losses"] = e
 
         if is_auto:
-            old["statistics"] = read(self.statistics, rows)
+            old["statistics"] = auto_rate.after_edits(read(self.statistics, rows), center != stored)
         if is_auto and not self._on_simplex:
             new["statistics"], new["center"], new["values"] = auto_rate.move(
-                old["statistics"], e, center, self.optimism, lambda *step: self._step(prox, *step)
+                old["statistics"],
+                e,
+                center,
+                self.optimism,
+                self._largest_guess,
+                lambda *step: self._step(prox, *step),
             )
         elif is_auto:
             new["statistics"], rate, e = simplex_rate.rate_and_direction(
@@ -349,6 +359,9 @@ class Multipliers(WideModule):
                 last = self._last_call
                 last.follow(self.center, self.values)
                 center = last.center_after_edits(self.center, self.values, None, self._separable)
+                if hasattr(self, "statistics"):
+                    is_edited = center != self.center
+                    self.statistics.copy_(auto_rate.after_edits(self.statistics, is_edited))
                 self.center.copy_(center)
                 last.table[:2] = torch.stack([center, self.values])
         super()._save_to_state_dict(destination, prefix, keep_vars)

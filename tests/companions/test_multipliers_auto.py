@@ -43,7 +43,7 @@ def test_auto_keeps_a_policys_limit_with_one_update_for_each_rollout(units):
 def test_auto_finds_a_known_multiplier_far_from_its_first_guess(device):
     """The model answers each λ with x = 3 − λ / 200, so x ≤ 1 needs λ = 400."""
     limit, x = Multipliers(1, "auto").to(device), torch.full((1,), 3.0, device=device)
-    for _ in range(300):
+    for _ in range(200):
         limit(x - 1)
         x = x.lerp(3 - limit.values / 200, 0.5)
     assert limit.values.item() == pytest.approx(400, rel=0.05)
@@ -65,6 +65,66 @@ def test_auto_does_not_remember_a_limit_that_was_loose(before):
     for _ in range(30):
         limit.update(1.0)
     assert limit.center > 1
+
+
+def test_auto_searches_as_fast_after_a_steady_limit_is_tightened():
+    fresh, tightened = Multipliers(1, "auto"), Multipliers(1, "auto")
+    for _ in range(300):
+        tightened.update(-30.0)
+    for _ in range(20):
+        fresh.update(30.0)
+        tightened.update(30.0)
+    assert tightened.values.item() == pytest.approx(fresh.values.item()) and fresh.values > 0.1
+
+
+def test_a_limit_of_1e30_does_not_stop_the_others():
+    limits, alone = Multipliers(2, "auto"), Multipliers(1, "auto")
+    for _ in range(3):
+        limits.update([-1e30, 1.0])
+        alone.update(1.0)
+    assert limits.values.tolist() == [0, alone.values.item()]
+
+
+def test_auto_limits_the_mean_of_a_cost_that_comes_in_rare_bursts():
+    """Half of the cost comes in every 20th call. Its mean is x, which without a limit is 3."""
+    limit, path = Multipliers(1, "auto"), [1.0]
+    for call in range(1000):
+        x = path[-1]
+        limit.update(x * (0.5 + 10 * (call % 20 == 19)) - 1)
+        path.append(x + 0.05 * (3 - x - limit.values.item()))
+    assert sum(path[-200:]) / 200 == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_one_large_violation_among_noise_raises_the_multiplier(sign):
+    limit = Multipliers(1, "auto", init=1.0)
+    for violation in [0.1 * sign, -0.1 * sign] * 30:
+        limit.update(violation)
+    before = limit.center.item()
+    limit.update(5.0)
+    assert limit.values > limit.center > before
+
+
+def test_a_small_init_replaces_the_first_guess():
+    small, plain = Multipliers(1, "auto", init=1e-6), Multipliers(1, "auto", init=1.0)
+    for violation in 1.0, 2.0, 0.5:
+        small.update(violation)
+        plain.update(violation)
+    assert small.values.item() == pytest.approx(1e-6 * plain.values.item(), rel=1e-4)
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_auto_forgets_the_size_of_a_multiplier_that_is_overwritten(saved):
+    limit = Multipliers(1, "auto")
+    for _ in range(40):
+        limit.update(1.0)
+    assert limit.values > 1000
+    limit.values.fill_(2.0)
+    if saved:
+        state, limit = limit.state_dict(), Multipliers(1, "auto")
+        limit.load_state_dict(state)
+    limit.update(0.1)
+    assert 2 < limit.values < 2.5
 
 
 def test_auto_settles_under_gradient_accumulation():

@@ -132,6 +132,10 @@ def _per_violation(shape: torch.Size, name: str, value: Any) -> Tensor:
 
 
 def _kind(value: Any) -> object:
+    """Describe an argument for an error, and for a list or a tuple also what it holds."""
+    if isinstance(value, list | tuple) and value:
+        kinds = sorted({type(each).__name__ for each in value})
+        return f"a {type(value).__name__} of {' and '.join(kinds)}"
     return value.dtype if isinstance(value, Tensor) else type(value).__name__
 
 

@@ -2,9 +2,9 @@
 
 Each call moves a multiplier by a share of its own size for every typical violation, which makes the
 rule independent of the units of the loss and of the constraint. Everything else follows from the
-multiplier's age, which is its number of calls so far. The share falls as 1 / age, and the averages
-reach back over a fixed part of the age. So a young multiplier finds its size in tens of calls, and
-one whose model needs many calls to respond has become cautious by the time that it does.
+multiplier's age, which is roughly its number of calls so far. The share falls as 1 / age, and the
+averages reach back over a fixed part of the age. So a young multiplier finds its size in tens of
+calls, and one whose model needs many calls to respond has become cautious by the time that it does.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 # The rows of the statistics, which have a column for each multiplier. The typical violation is the
-# root of `mean_square`, and `peak` is the largest typical violation that pushed away from zero.
+# root of `mean_square`. `peak` is the largest typical violation that pushed away from zero, and is
+# 0 until the first violation.
 ROWS = ("age", "mean_square", "mean", "size", "peak")
 
 # The share is a sum of two terms, each of which starts at SHARE and has halved at AGE. The search
@@ -24,7 +25,7 @@ TRACKING_SHARE, TRACKING_AGE = 0.08, 70
 OLDEST = 1000
 # A call before the first violation adds this much to the age, up to the second number. A model that
 # needs many calls to reach its limit, as under gradient accumulation, will also respond slowly.
-AGEING_WHILE_MET, OLDEST_WHILE_MET = 0.2, 200
+AGEING_WHILE_MET, OLDEST_WHILE_MET = 0.5, 300
 # The parts of the age over which the mean square and the mean reach back. The violation is
 # improving if its recent size is below its older mean, and by this much the search is halved.
 RECENT, OLDER = 0.1, 0.6
@@ -33,17 +34,17 @@ IMPROVEMENT = 1e-3
 SIZE_PACE = 0.5
 # Until OLDEST the peak fades with this power of the age, since early violations are the largest.
 PEAK_FADING = 0.25
-# The steps are measured in typical violations, but at OLDEST in no less than this part of the peak.
-# So they shrink as the violation vanishes, and the multiplier comes to rest.
-LEAST_OF_PEAK = 0.35
+# Tracking measures a violation in typical ones, but at OLDEST in no less than this part of the
+# peak. So its steps shrink as the violation vanishes, and the multiplier comes to rest.
+LEAST_OF_PEAK = 0.5
 # By what share of its size a peak violation puts the value ahead of the center, per `optimism`.
 LEAD = 0.15
 # Size times peak is in units of the loss. The first number is the guess from which the search
 # starts. Above the second a multiplier grows only linearly, so that it stays finite.
 FIRST_TERM, LARGEST_TERM = 0.01, 1e6
-# A violation counts as at most this many peaks. A larger one means that the multiplier has made the
-# model's optimizer unstable, or that the limit has changed.
-SURPRISE = 20
+# A violation counts as at most this many peaks. A larger one is an outlier, or the limit has
+# changed, or the multiplier has made the model's optimizer unstable, and is then divided by CUT.
+SURPRISE, CUT = 20, 4.0
 
 
 def move(
@@ -51,6 +52,7 @@ def move(
     e: Tensor,
     center: Tensor,
     optimism: float,
+    largest_guess: float,
     step: Callable[[Tensor, Tensor, Tensor], Tensor],
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the statistics, the center and the values after a call with the violations `e`.
@@ -59,52 +61,80 @@ def move(
     """
     age, square, mean, size, peak = statistics
     tiny = torch.finfo(e.dtype).tiny ** 0.5
+    e = e.clamp(-1 / tiny, 1 / tiny)  # Its square must be finite, even for a limit such as 1e30.
     size = size.maximum(center.abs())
     peak = torch.where(size > 0, peak, 0.0)  # Earlier releases also gathered it for a met limit.
-    is_first = peak == 0
-    age = torch.where(is_first, age.clamp_max(OLDEST_WHILE_MET), age.clamp_max(OLDEST))
-    kept = torch.stack([square, mean, size, peak])
-    push, magnitude = e * center.sign(), e.abs()  # The push is positive if it leads away from zero.
+    is_first, before = peak == 0, square.sqrt()
+    push = e * center.sign()  # It is positive if the violation leads away from zero.
 
-    # After a blow-up the multiplier is halved, and left out of this call's loss.
-    surprise = magnitude / (SURPRISE * peak).clamp_min(tiny)
+    # What is kept if the limit is met and the multiplier rests. Until the first violation, the
+    # averages follow the slack. A slack of surprising size later means that the limit has been
+    # loosened, and the multiplier becomes young again.
+    surprise = e.abs() / (SURPRISE * peak).clamp_min(tiny)
+    remembered = (1 - surprise.square()).clamp_min(0)
+    waited = (age + AGEING_WHILE_MET).clamp_max(OLDEST_WHILE_MET)
+    slack = _averages(square, mean, e, age / AGEING_WHILE_MET)
+    at_rest = torch.where(
+        is_first,
+        torch.stack([waited, *slack, size, peak]),
+        torch.stack([(age + 1).clamp_max(OLDEST) * remembered, square, mean, size, peak]),
+    )
+    # The wait counts as far as the slack had shrunk, and so not if a steady limit is tightened.
+    approach = (1 - before / mean.abs().clamp_min(tiny)).clamp_min(0)
+    age = torch.where(is_first, approach * age.clamp_max(OLDEST_WHILE_MET), age.clamp_max(OLDEST))
+
+    # One surprise may be an outlier, and leaves the peak below the typical violation. A second one
+    # is a blow-up of the model. Then the multiplier is cut, and left out of this call's loss.
+    is_rising = before >= 0.99 * peak
     excess = torch.where(is_first, 1.0, surprise.clamp_min(1))
-    blows_up = (excess > 1) & (push > 0)
-    cut = 1 + blows_up.to(e.dtype)
+    blows_up = (excess > 1) & (push > 0) & (before > 1.1 * peak)
+    cut = torch.where(blows_up, CUT, torch.ones_like(e))
     e, start, size = e / excess, center / cut, size / cut
 
-    history = torch.where(is_first, 0.0, age)
-    square = square.lerp(e.square(), 1 / (1 + RECENT * history))
-    mean = mean.lerp(e, 1 / (1 + OLDER * history))
-    typical = square.sqrt().clamp_min(tiny)
+    square, mean = _averages(square, mean, e, torch.where(is_first, 0.0, age))
+    typical, magnitude = square.sqrt().clamp_min(tiny), e.abs()
     peak = peak * (1 - PEAK_FADING * (1 - age / OLDEST) / (SEARCH_AGE + age))
-    peak = torch.where(push >= 0, peak.maximum(typical), peak)
+    peak = torch.where((push >= 0) & (excess == 1) | blows_up, peak.maximum(typical), peak)
     largest = peak.maximum(typical)
 
     # A violation that has not changed yet may be a rounding error, and says nothing of its units.
     youth = SEARCH_AGE / (SEARCH_AGE + age)
-    unit = torch.where(square == mean.square(), largest.clamp_min(1), largest).maximum(magnitude)
-    scale = size.maximum(youth * FIRST_TERM / unit).minimum(LARGEST_TERM / largest)
+    unit = torch.where(square == mean.square(), largest.clamp_min(1), largest)
+    unit = unit.maximum(magnitude * excess)
+    guess = youth * (FIRST_TERM / unit).clamp_max(largest_guess)
+    scale = size.maximum(guess).minimum(LARGEST_TERM / largest)
 
     # This ratio is 1 for a constant violation, less for noise, and more for one that improves.
     lasting = mean.abs() / typical
     improvement = torch.where((push > 0) & (e * mean.sign() > 0), lasting - 1, 0.0).clamp_min(0)
-    search = lasting.clamp_max(1) * (typical / largest) / (1 + improvement / IMPROVEMENT)
-    share = SEARCH_SHARE * youth * search + TRACKING_SHARE * TRACKING_AGE / (TRACKING_AGE + age)
-    share_per_unit = share / typical.maximum(LEAST_OF_PEAK * peak * age / OLDEST)
+    search = SEARCH_SHARE * youth * lasting.clamp_max(1) / (1 + improvement / IMPROVEMENT)
+    # A rare large violation is measured by those before it. Otherwise it would count for too
+    # little, and the limit would hold for the median and not for the mean.
+    measure = torch.where(is_rising, typical, before.maximum(magnitude / SURPRISE))
+    measure = measure.maximum(LEAST_OF_PEAK * largest * age / OLDEST).clamp_min(tiny)
+    share = search / largest + TRACKING_SHARE * TRACKING_AGE / (TRACKING_AGE + age) / measure
 
     e = torch.where(blows_up, 0.0, e)
-    moved = step(start, e, share_per_unit * scale)
+    moved = step(start, e, share * scale)
     lead_rate = optimism * LEAD * scale / largest
     values = torch.where(blows_up, 0.0, moved)
     values = step(values, e.clamp(-largest, largest), lead_rate.clamp_min(tiny))
-    size = size.lerp(moved.abs(), (SIZE_PACE * share_per_unit * e.abs()).clamp_max(1))
+    size = size.lerp(moved.abs(), (SIZE_PACE * share * e.abs()).clamp_max(1))
 
-    # A limit that is met while its multiplier rests teaches nothing about the sizes. One that is
-    # met by a surprising margin has been loosened, and the multiplier becomes young again.
+    # Between rare large violations a call tells little, and the search must outlast such calls.
+    told = lasting.maximum(magnitude / typical).clamp_max(1).square()
+    age = (age + torch.where(mean * center.sign() > 0, told, 1.0)).clamp_max(OLDEST)
+    age = torch.where(push < 0, age * remembered, age)
     rests = (moved == center) & (push <= 0)
-    older = (age + 1).clamp_max(OLDEST)
-    older = torch.where(rests | (push < 0), older * (1 - surprise.square()).clamp_min(0), older)
-    age = torch.where(rests & is_first, age + AGEING_WHILE_MET, older)
-    learned = torch.where(rests, kept, torch.stack([square, mean, size, peak]))
-    return torch.cat([age[None], learned]), moved, values
+    return torch.where(rests, at_rest, torch.stack([age, square, mean, size, peak])), moved, values
+
+
+def after_edits(statistics: Tensor, is_edited: Tensor) -> Tensor:
+    """Forget the size of each multiplier that the user has overwritten."""
+    age, square, mean, size, peak = statistics
+    return torch.stack([age, square, mean, torch.where(is_edited, 0.0, size), peak])
+
+
+def _averages(square: Tensor, mean: Tensor, e: Tensor, calls: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the recent mean square and the older mean, which have seen `calls` before `e`."""
+    return square.lerp(e.square(), 1 / (1 + RECENT * calls)), mean.lerp(e, 1 / (1 + OLDER * calls))
