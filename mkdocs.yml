@@ -16,6 +16,7 @@ nav:
       - concepts.md
       - averaging.md
       - constraints.md
+      - automatic-rate.md
       - convergence.md
       - diagnostics.md
       - implicit.md
@@ -46,6 +47,7 @@ nav:
       - measurements/convergence.md
       - measurements/gan.md
       - measurements/constraints.md
+      - measurements/policy.md
       - measurements/implicit.md
       - measurements/instruments.md
       - measurements/solver.md

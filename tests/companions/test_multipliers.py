@@ -199,6 +199,7 @@ def test_multipliers_read_nothing_from_the_device(name, batch):
         for key, buffer in multipliers.named_buffers():
             setattr(multipliers, key, mode.from_tensor(buffer))
         assert multipliers(torch.ones(batch), torch.ones(batch).long()).shape == ()
+        multipliers.update(torch.ones(batch), torch.ones(batch).long())
 
 
 @pytest.mark.parametrize(
