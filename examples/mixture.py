@@ -37,9 +37,9 @@ def method(optimizer: type, lr: float, **options: object) -> Method:
 METHODS = {
     "gda": method(torch.optim.SGD, 0.1),
     "extra-gradient": method(torch_minmax.ExtraGradient, 6e-4, normalize=True, update_scale=6),
-    "optimistic-gda": method(torch_minmax.OptimisticGDA, 3e-3, normalize=True, optimism=0.5),
-    "clairvoyant-eg": method(torch_minmax.ClairvoyantEG, 2e-3, normalize=True, inner_steps=3),
-    "ogaprox": method(torch_minmax.OGAProx, 3e-3, normalize=True, theta=0.5),
+    "optimistic-gda": method(torch_minmax.OptimisticGDA, 1.5e-3, normalize=True, optimism=0.5),
+    "clairvoyant-eg": method(torch_minmax.ClairvoyantEG, 1e-3, normalize=True, inner_steps=3),
+    "ogaprox": method(torch_minmax.OGAProx, 1.5e-3, normalize=True, theta=0.5),
     "adam": method(torch.optim.Adam, 2e-3, betas=(0.0, 0.99), fused=True),
     "extra-adam": method(torch_minmax.ExtraAdam, 2e-3, betas=(0.5, 0.9)),
     "optimistic-adam": method(torch_minmax.OptimisticAdam, 2e-3, betas=(0.3, 0.99), optimism=0.5),
@@ -115,7 +115,7 @@ def scores(points: Tensor, data: Tensor, centres: Tensor) -> dict[str, float]:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = comparison.Parser(__doc__, METHODS, evaluations=3000)
+    parser = comparison.Parser(__doc__, METHODS, evaluations=5000)
     parser.add_argument("--data", choices=CENTRES, default="ring", help="(default: %(default)s)")
     flags = parser.parse_args(arguments)
     title = f"a GAN on a {flags.data} of {len(CENTRES[flags.data])} Gaussians"
