@@ -47,7 +47,7 @@ class Sensitivity(NamedTuple):
 
     def moves(self, forces: Tensor) -> Tensor:
         """Return how far each column of `forces` moves the solution, where that is determined."""
-        solution = torch.linalg.lu_solve(self.factors, self.pivots, forces, adjoint=True)
+        solution: Tensor = torch.linalg.lu_solve(self.factors, self.pivots, forces, adjoint=True)
         parts = self.inverses[:, :, None] * (self.right @ forces[self.doubtful])
         solution[self.doubtful] = self.left @ parts
         return self.steps[:, :, None] * (self.tangent @ solution)
@@ -92,7 +92,7 @@ def factorised(
     matrix = (tangent @ jacobian.mT).mul_(steps[:, :, None]).sub_(tangent)
     matrix.nan_to_num_(0.0, 0.0, 0.0).mul_(is_wanted[:, None, None])
     matrix.diagonal(dim1=1, dim2=2).add_(1)
-    factors = torch.linalg.lu_factor_ex(matrix)[:2]
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
 
     def noise_of(vectors: Tensor, problems: Tensor | slice) -> Tensor:
         """Bound the rounding error of these problems' matrices times the columns of `vectors`."""
@@ -104,8 +104,8 @@ def factorised(
 
     # Solve for a random right side, and estimate what rounding error does to the result.
     gradient, signs = scattered(steps, 3).tensor_split([1], 1)
-    solution = torch.linalg.lu_solve(*factors, steps[:, :, None] * (tangent @ gradient))
-    change = torch.linalg.lu_solve(*factors, noise_of(solution, slice(None)) * signs)
+    solution = torch.linalg.lu_solve(factors, pivots, steps[:, :, None] * (tangent @ gradient))
+    change = torch.linalg.lu_solve(factors, pivots, noise_of(solution, slice(None)) * signs)
     limit = INACCURATE / MARGIN * solution.abs().amax((1, 2))
     is_regular = (change.abs().amax((1, 2)) <= limit) & limit.isfinite()
 
@@ -114,4 +114,4 @@ def factorised(
     noise = (left.abs() * noise_of(right.mT, doubtful)).sum(1)
     noise = noise + values.shape[1] * torch.finfo(values.dtype).eps * values[:, :1]
     inverses = torch.where(values > LEAST_SIGNAL * noise, 1 / values, 0.0)
-    return Sensitivity(tangent, steps, *factors, doubtful, left, inverses, right, noise)
+    return Sensitivity(tangent, steps, factors, pivots, doubtful, left, inverses, right, noise)
