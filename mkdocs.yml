@@ -25,6 +25,7 @@ nav:
       - solver.md
       - large.md
       - layers.md
+      - layer_limits.md
       - prox.md
   - Scale:
       - scale.md
@@ -51,6 +52,7 @@ nav:
       - measurements/implicit.md
       - measurements/instruments.md
       - measurements/solver.md
+      - measurements/layers.md
       - papers.md
   - Internals:
       - contributing.md

@@ -1,14 +1,16 @@
-"""`solve_batch` beside cvxpylayers on QPs, and beside a loop over SciPy's HiGHS on matrix games.
+"""`solve_batch` beside Moreau and cvxpylayers on QPs, and beside Moreau and HiGHS on matrix games.
 
-Times are of one forward and one backward pass. A gradient's error is that of a directional
-derivative, against central differences of the solutions of `solve_batch`, which are the more exact.
+Times are CPU seconds of one forward and one backward pass, on one thread. A gradient's error is
+that of a directional derivative, against central differences of the solutions of `solve_batch`.
 """
 
 import argparse
+import os
 import resource
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from statistics import median
 
@@ -19,7 +21,8 @@ from torch import Tensor
 import support  # noqa: F401
 from extras import require
 
-require("cvxpylayers", "scipy", extra="bench")
+require("cvxpylayers", "moreau", "scipy", extra="bench")
+os.environ["RAYON_NUM_THREADS"] = "1"  # This is for Moreau.
 
 from scipy.optimize import linprog
 
@@ -61,6 +64,45 @@ def cvxpy_layer(size: int, limits: int) -> Layer:
     return lambda *data: layer(*data)[0]
 
 
+def moreau_solver(count: int, hessian: Tensor, rows: Tensor, equations: int) -> Callable:
+    """Moreau at its defaults, for matrices whose entries are where these masks are true."""
+    import moreau
+    from moreau.torch import Solver
+
+    patterns = [mask.double().to_sparse_csr() for mask in (hessian, rows)]
+    indices = [each for p in patterns for each in (p.crow_indices(), p.col_indices())]
+    cones = moreau.Cones(num_zero_cones=equations, num_nonneg_cones=len(rows) - equations)
+    settings = moreau.Settings(device="cpu", batch_size=count)
+    return Solver(len(hessian), len(rows), *indices, cones, settings).solve
+
+
+def moreau_qp_layer(count: int, size: int, limits: int) -> Layer:
+    solve = moreau_solver(count, torch.ones(size, size), torch.ones(limits, size), equations=0)
+
+    def layer(factor: Tensor, q: Tensor, rows: Tensor, h: Tensor) -> Tensor:
+        hessian = factor.mT @ factor
+        return solve(((hessian + hessian.mT) / 2).flatten(1), rows.flatten(1), q, h).x.view_as(q)
+
+    return layer
+
+
+def moreau_game_layer(count: int, size: int) -> Layer:
+    """The LP min v subject to Σx = 1, Aᵀx ≤ v and x ≥ 0, in the variables (x, v)."""
+    rows = torch.zeros(2 * size + 1, size + 1).double()
+    rows[: size + 1, :size], rows[1 : size + 1, size] = 1, -1
+    rows[size + 1 :, :size] = -torch.eye(size)
+    solve = moreau_solver(count, torch.zeros(size + 1, size + 1), rows != 0, equations=1)
+    cost = torch.eye(size + 1).double()[-1].repeat(count, 1)
+    limits = torch.eye(len(rows)).double()[0].repeat(count, 1)
+
+    def layer(games: Tensor) -> Tensor:
+        filled = rows.repeat(count, 1, 1)
+        filled[:, 1 : size + 1, :size] = games.mT
+        return solve(cost[:, :0], filled[:, rows != 0], cost, limits).x[:, :size]
+
+    return layer
+
+
 def our_game_layer(games: Tensor) -> Tensor:
     start, simplex = torch.full_like(games[:, 0], 1 / games.shape[1]), prox.Simplex()
 
@@ -81,36 +123,45 @@ def highs_loop(games: Tensor) -> Tensor:
 
 def timed(layer: Layer, data: list[Tensor]) -> tuple[float, float, Tensor, list[Tensor]]:
     """Return the forward and backward times, the solutions, and the gradients of their sines."""
-    leaves, start = [tensor.clone().requires_grad_() for tensor in data], time.perf_counter()
+    leaves, start = [tensor.clone().requires_grad_() for tensor in data], time.process_time()
     x = layer(*leaves)
-    middle = time.perf_counter()
+    middle = time.process_time()
     if x.requires_grad:
         x.sin().sum().backward()
-    return middle - start, time.perf_counter() - middle, x.detach(), [t.grad for t in leaves]
+    return middle - start, time.process_time() - middle, x.detach(), [t.grad for t in leaves]
 
 
-def gradient_error(gradients: list[Tensor], data: list[Tensor], exact: Layer) -> float:
-    """The median over the problems of a directional derivative's relative error."""
+def gradient_errors(results: list[list[Tensor]], data: list[Tensor], exact: Layer) -> list[str]:
+    """For each layer's gradients, the median relative error of a directional derivative."""
     moves = [torch.randn_like(tensor) for tensor in data]
     with torch.no_grad():
         up, down = (
             exact(*(t + size * m for t, m in zip(data, moves, strict=True))).sin().sum(1)
             for size in (1e-6, -1e-6)
         )
-    found = sum((g * m).flatten(1).sum(1) for g, m in zip(gradients, moves, strict=True))
-    return (found * 2e-6 / (up - down) - 1).abs().nanmedian().item()  # 0/0 at a pure strategy
+
+    def error(gradients: list[Tensor]) -> float:
+        found = sum((g * m).flatten(1).sum(1) for g, m in zip(gradients, moves, strict=True))
+        return (found * 2e-6 / (up - down) - 1).abs().nanmedian().item()  # 0/0 at a pure strategy
+
+    return ["none" if each[0] is None else f"{error(each):.0e}" for each in results]
 
 
-def compare(name: str, ours: Layer, peer: Layer, data: list[Tensor], rounds: int) -> list[str]:
-    runs = [[timed(layer, data) for layer in (ours, peer)] for _ in range(rounds)]
-    cells, (mine, theirs) = [name], runs[-1]
-    for side in 0, 1:
-        cells.append(" + ".join(f"{median(r[side][i] for r in runs):.3f}" for i in (0, 1)))
-    cells.append(f"{median(sum(b[:2]) / sum(a[:2]) for a, b in runs):.1f}")
-    cells.append(f"{(mine[2] - theirs[2]).abs().max():.0e}")
-    for run in mine, theirs:
-        cells.append("none" if run[3][0] is None else f"{gradient_error(run[3], data, ours):.0e}")
-    return cells
+def compare(name: str, layers: dict[str, Layer], data: list[Tensor], rounds: int) -> list[list]:
+    """Return a row for each layer. The first is ours, and the layers take turns in each round."""
+    runs = [[timed(layer, data) for layer in layers.values()] for _ in range(rounds)]
+    errors = gradient_errors([each[3] for each in runs[-1]], data, layers["solve_batch"])
+    return [
+        [
+            name,
+            solver,
+            f"{median(sum(run[index][:2]) for run in runs):.3f}",
+            f"{median(sum(run[index][:2]) / sum(run[0][:2]) for run in runs):.2f}",
+            f"{(runs[-1][index][2] - runs[-1][0][2]).abs().max():.0e}",
+            errors[index],
+        ]
+        for index, solver in enumerate(layers)
+    ]
 
 
 def growth(count: int) -> None:
@@ -127,9 +178,11 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3, help="(default: %(default)s)")
     parser.add_argument("--growth", type=int, help="only time and weigh this many small QPs")
     flags = parser.parse_args()
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "solver='auto' resolved|Sparse CSR")
     if flags.growth:
         return growth(flags.growth)
-    print(f"{hardware()}, {torch.get_num_threads()} threads")
+    print(hardware())
     rows = []
     for count in 1000, 10_000:  # These come first, since a child inherits its parent's peak memory.
         command = [sys.executable, __file__, f"--growth={count}"]
@@ -138,12 +191,17 @@ def main() -> None:
     rows = []
     for count, size, limits in QPS:
         name, data = f"{count} QPs, {size} × {limits}", random_qps(count, size, limits)
-        rows.append(compare(name, our_qp_layer, cvxpy_layer(size, limits), data, flags.rounds))
+        peers = {
+            "Moreau": moreau_qp_layer(count, size, limits),
+            "cvxpylayers": cvxpy_layer(size, limits),
+        }
+        rows += compare(name, {"solve_batch": our_qp_layer, **peers}, data, flags.rounds)
     for count, size in GAMES:
         name, data = f"{count} games, {size} × {size}", [torch.randn(count, size, size).double()]
-        rows.append(compare(name, our_game_layer, highs_loop, data, flags.rounds))
-    times = ["Seconds, forward + backward", "The peer's", "Ratio", "Solutions differ by"]
-    print(table(["Problems", *times, "Gradient error", "The peer's"], rows))
+        peers = {"Moreau": moreau_game_layer(count, size), "HiGHS": highs_loop}
+        rows += compare(name, {"solve_batch": our_game_layer, **peers}, data, flags.rounds)
+    columns = ["Seconds", "Over ours", "Solutions differ by", "Gradient error"]
+    print(table(["Problems", "Solver", *columns], rows))
 
 
 if __name__ == "__main__":
