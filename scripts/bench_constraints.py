@@ -16,6 +16,7 @@ import math
 import re
 from collections.abc import Callable
 from pathlib import Path
+from time import process_time
 
 import torch
 from tqdm import tqdm
@@ -125,14 +126,18 @@ def policy(_: Runs) -> str:
 
 
 def time(runs: Runs) -> str:
-    """The whole training step, over that with Cooper's νPI."""
+    """The whole training step's processor time, over that with Cooper's νPI."""
 
     def repeated(step: Step) -> Callable[[], object]:
         return lambda: [step(torch.arange(BATCH)) for _ in range(20)]
 
     settings = {"auto": (OURS, "auto"), "a fixed rate": (OURS, 0.1), "νPI": ("Cooper's νPI", 0.1)}
     columns = [
-        timings({k: repeated(build(task_named(n), *s, 0)[2]) for k, s in settings.items()}, 15)
+        timings(
+            {k: repeated(build(task_named(n), *s, 0)[2]) for k, s in settings.items()},
+            15,
+            clock=process_time,
+        )
         for n in TASKS
     ]
     rows = [[key, *(ratio(t[key], t["νPI"]) for t in columns)] for key in list(settings)[:2]]
