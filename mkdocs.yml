@@ -51,6 +51,7 @@ nav:
       - measurements/policy.md
       - measurements/implicit.md
       - measurements/instruments.md
+      - measurements/sharpness.md
       - measurements/solver.md
       - measurements/layers.md
       - papers.md

@@ -13,6 +13,7 @@ import learn_game
 import matrix_game
 import minimal_gan
 import multi_kernel_svm
+import noisy_labels
 from support.papers import bot_fairness
 
 
@@ -65,3 +66,11 @@ def test_learn_game_example(tmp_path, capsys, monkeypatch):
     learn_game.main(25, tmp_path)
     first, last = numbers(r" (\d\.\d\d)\b", capsys)
     assert last < first / 2 and (tmp_path / "learn_game.png").exists()
+
+
+def test_noisy_labels_example(tmp_path, capsys):
+    noisy_labels.main(["--out", str(tmp_path)])
+    plain, sharpness_aware, tuned = np.reshape(numbers(r"(\d+\.\d) %", capsys), (3, 2))
+    for accuracy, labels_fitted in sharpness_aware, tuned:
+        assert accuracy > plain[0] + 5 and labels_fitted < 65 < plain[1]
+    assert (tmp_path / "noisy_labels.png").exists()
