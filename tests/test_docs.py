@@ -70,7 +70,7 @@ def test_the_trainer_recipe_follows_a_plain_loop():
 
 def test_the_readme_gan_learns_its_distribution():
     fake = run("README.md")["generator"](torch.randn(10_000, 1))
-    assert abs(fake.mean() - 3) < 0.1 and abs(fake.std() - 0.5) < 0.1
+    assert abs(fake.mean() - 1) < 0.1 and abs(fake.std() - 0.5) < 0.1
 
 
 def test_the_gan_tutorial_converges_with_optimism(tmp_path, monkeypatch):

@@ -16,7 +16,7 @@ from .replay import repeatable
 from .solver import BatchResult, SolveResult, VIResult, solve, solve_batch, solve_vi
 from .solver._optimizer import AutoExtraGradient
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "AutoExtraGradient",
