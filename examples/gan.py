@@ -41,6 +41,8 @@ class Game:
     def iterate(self) -> tuple[Tensor, Tensor]:
         """One iteration of the method. Returns the two players' last losses."""
         rank = self.rank, self.runtime.ranks
+        if self.evaluations < self.recipe.warm_up:
+            self._warm_up()
         for _ in range(self.recipe.stages):
             self._batch = Batch(self.recipe, self.real, self.evaluations, rank, self.device)
             loss_g, loss_d = self._take_stage(self._batch)
@@ -49,6 +51,13 @@ class Game:
         if self.lookahead is not None:
             self.lookahead.step()
         return loss_g.detach(), loss_d.detach()
+
+    def _warm_up(self) -> None:
+        """Set the rates of the next iteration. They reach their full size at `warm_up`."""
+        recipe = self.recipe
+        lr = recipe.lr * min(1.0, (self.evaluations + recipe.stages) / recipe.warm_up)
+        self.optimizer_g.param_groups[0]["lr"] = lr
+        self.optimizer_d.param_groups[-1]["lr"] = lr * recipe.lr_ratio
 
     def _take_stage(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Evaluate each player's gradient once, and step."""

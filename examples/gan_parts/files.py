@@ -21,7 +21,7 @@ SIGNATURE = "torch_minmax"  # in each picture, so that none is ever taken for da
 FORMAT_VERSION, GENERATOR_FORMAT_VERSION = 3, 1
 # The settings that older checkpoints lack, as their runs had them.
 _OLDER_SETTINGS = {"shift": 0, "cutout": 0.0, "clip": 0.5, "average_power": 10.0, "width": None}
-_OLDER_SETTINGS |= {"normalize": False, "momentum": 0.0, "inner_steps": 3}
+_OLDER_SETTINGS |= {"normalize": False, "momentum": 0.0, "inner_steps": 3, "warm_up": 0}
 
 
 @contextmanager

@@ -51,6 +51,7 @@ def parser() -> argparse.ArgumentParser:
     setting("evaluations", "the budget, in gradient evaluations per player", type=count)
     setting("lr", "the generator's learning rate", type=positive)
     setting("lr-ratio", "the discriminator's rate over the generator's", type=positive)
+    setting("warm-up", "the evaluations over which both rates rise from zero", type=whole)
     setting("beta1", "Adam's first decay", type=decay)
     setting("beta2", "Adam's second decay", type=decay)
     setting("optimism", "of the optimistic methods", type=weight)

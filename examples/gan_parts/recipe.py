@@ -61,6 +61,7 @@ class Recipe:
     updates: str = "alternating"
     lr: float = 2e-3
     lr_ratio: float = 1.0
+    warm_up: int = 0
     beta1: float = 0.3
     beta2: float = 0.99
     optimism: float = 0.5

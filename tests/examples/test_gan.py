@@ -116,6 +116,18 @@ def test_the_default_rate_goes_with_normalize_which_is_on_for_photographs(method
     assert chosen(1) == chosen(3, normalize=False) == (False, False)
 
 
+@pytest.mark.parametrize(
+    ("method", "shares"), [("clairvoyant-eg", [3 / 7, 6 / 7, 1, 1]), ("ogaprox", [1 / 7, 2 / 7])]
+)
+def test_a_warm_up_raises_both_rates_in_step_with_the_evaluations(method, shares):
+    recipe = gan.Recipe(method, lr=0.01, lr_ratio=2.0, warm_up=7, normalize=True)
+    game = gan.Game(recipe, gan.models.build("mlp", (1, 8, 8), 8), torch.rand(40, 1, 8, 8))
+    for share in shares:
+        game.iterate()
+        rates = [group["lr"] for optimizer in game.optimizers for group in optimizer.param_groups]
+        assert rates == pytest.approx([0.01 * share, 0.02 * share])
+
+
 def test_all_methods_share_their_cards_and_count_evaluations(flags, tmp_path, monkeypatch):
     monkeypatch.setattr(report, "ConvergenceMonitor", partial(report.ConvergenceMonitor, every=4))
     cards = ["convergence/log10_residual", "step_length/generator", "step_length/discriminator"]
