@@ -77,11 +77,9 @@ def _update_hooks(_: object = None) -> None:
 def _set_hooks(are_needed: bool) -> None:
     """Add or remove the hooks, or leave that to their next call if torch is looping over them."""
     for key, registry, hook in _hooks:
-        if (
-            len(registry) > 1
-            and (key in registry) != are_needed
-            and _is_being_looped_over(registry)
-        ):
+        if (key in registry) == are_needed:
+            continue
+        if len(registry) > 1 and _is_being_looped_over(registry):
             continue
         if are_needed:
             registry[key] = hook
@@ -121,7 +119,7 @@ def stepped_by_others(optimizer: Optimizer) -> frozenset[int]:
 
 def _may_affect_others(optimizer: Optimizer) -> bool:
     """Return True if `optimizer` shares a parameter with another that is in mid-iteration."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         # These plain loops can be traced, so that an unrelated optimizer gets no graph break.
         for iteration in list(_open_iterations.values()):
             for param in parameters_of(optimizer):

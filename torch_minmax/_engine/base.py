@@ -61,7 +61,7 @@ def entry_point(step: _Step) -> _Step:
 
     @functools.wraps(step)
     def entry(self: "StagedOptimizer", *args: Any, **kwargs: Any) -> Any:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             return run_eagerly(self, True, args, kwargs)
         # Switching the compiler off costs a tenth of a small step, so it is done only if needed.
         return (run_eagerly if torch_calls.compiler_is_watching() else run)(

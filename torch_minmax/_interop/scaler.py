@@ -46,7 +46,8 @@ _NOT_SCALED = Unscaled()
 
 
 def gradients(optimizer: Optimizer) -> list[Tensor]:
-    return [p.grad for g in optimizer.param_groups for p in g["params"] if p.grad is not None]
+    groups = optimizer.param_groups
+    return [grad for group in groups for p in group["params"] if (grad := p.grad) is not None]
 
 
 def is_active(optimizer: Optimizer) -> bool:

@@ -29,7 +29,9 @@ _LOOP_KEYS = [*STORED_KEYS.values(), "rates"]
 
 def pairs_of(group: Group) -> int:
     """Return the number of secant pairs to keep, which is 0 for the plain fixed-point loop."""
-    history, most = group.get("history", 0), group["inner_steps"] - 1
+    if (history := group.get("history", 0)) == 0:
+        return 0
+    most = group["inner_steps"] - 1
     return int(most if history is None else min(history, most))
 
 
