@@ -29,7 +29,7 @@ METHODS: dict[str, dict[str, object]] = {
 NORMALIZED: dict[str, dict[str, object]] = {
     "extra-gradient": {"lr": 1.5e-4, "lr_ratio": 2.5, "update_scale": 10.0},
     "optimistic-gda": {"lr": 1e-3, "lr_ratio": 4.0},
-    "clairvoyant-eg": {"lr": 1.25e-3, "lr_ratio": 1.0},
+    "clairvoyant-eg": {"lr": 1.5e-3, "lr_ratio": 1.0, "warm_up": 900},
     "ogaprox": {"lr": 1e-3, "lr_ratio": 4.0},
 }
 # What --model photo changes in them. It also turns --normalize on, for the methods that have it.
