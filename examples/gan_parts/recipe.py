@@ -24,11 +24,11 @@ METHODS: dict[str, dict[str, object]] = {
     "adam": {"lr": 4e-3, "beta1": 0.0},
     "gda": {**_PLAIN, "lr_ratio": 0.125},
 }
-# What --normalize changes in them. The large gradients of the discriminator's first steps shorten
-# all its later ones, which a higher rate makes up for, as far as a look ahead can bear it.
+# What --normalize changes in them. A burst of large gradients shortens all later steps of the
+# discriminator. A warm-up prevents the burst at the start, and a higher rate makes up for it.
 NORMALIZED: dict[str, dict[str, object]] = {
     "extra-gradient": {"lr": 1.5e-4, "lr_ratio": 2.5, "update_scale": 10.0},
-    "optimistic-gda": {"lr": 1e-3, "lr_ratio": 4.0},
+    "optimistic-gda": {"lr": 8e-4, "lr_ratio": 3.0, "warm_up": 600},
     "clairvoyant-eg": {"lr": 1.5e-3, "lr_ratio": 1.0, "warm_up": 900},
     "ogaprox": {"lr": 1e-3, "lr_ratio": 4.0},
 }
