@@ -81,6 +81,14 @@ def test_the_reported_error_falls_and_a_rough_tol_stops_early():
     assert_identical([result.x], [tm.solve(*players, 1e-4, 1000).x])
 
 
+def test_a_stopped_solve_returns_the_last_error_that_it_showed():
+    seen = []
+    result = tm.solve(
+        denoising, NOISY, Y0, None, BALL, callback=lambda r: seen.append(r) or seen[3:]
+    )
+    assert result.reason == "stopped" and result.residual == seen[-1].residual < 0.5
+
+
 @torch.no_grad()
 def test_chance_cancellations_among_many_rows_do_not_inflate_the_error():
     """Each of the 60,000 conditions has two equal terms, and is off by 1e-5 of their sum."""

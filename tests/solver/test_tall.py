@@ -132,3 +132,24 @@ def test_one_long_slice_is_projected_as_it_is_in_a_stack(operator, size, dtype):
     alone = torch.stack([operator(stack[0]), operator(stack[1:])[0]])
     assert_near([alone], [operator(stack)], torch.finfo(dtype).eps)
     assert_near([torch.vmap(operator)(stack)], [alone], torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_rough_tol_waits_for_the_newton_phase(dtype):
+    """Long before the slope through raw years is found, every condition is met within 1e-2."""
+    years = 2000 + 10 * randn(ROWS)
+    signs = (0.1 * (years - 2000) + randn(ROWS, seed=1)).sign()
+    signed = (torch.stack([years**0, years], 1) * signs[:, None]).to(dtype)
+
+    def objective(x, y):
+        return y @ torch.nn.functional.softplus(-signed @ x) - ROWS * y @ y
+
+    players = 0 * signed[0], uniform(ROWS).to(dtype), None, prox.Simplex()
+    rough, tight = (tm.solve(objective, *players, tol, 1000) for tol in (1e-2, None))
+    assert rough.converged and tight.x[1] > 0.1
+    assert rough.x[1].item() == pytest.approx(tight.x[1].item(), rel=0.05)
+
+
+def test_float32_data_with_a_list_as_the_start_gets_a_hint():
+    with pytest.raises(RuntimeError, match="becomes float64; give x0 and y0 as tensors"):
+        tm.solve(lambda x, y: y @ FEATURES.float() @ x, [0] * 5, [0] * ROWS)

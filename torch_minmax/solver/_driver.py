@@ -22,6 +22,8 @@ RANKING_INTERVAL = 8
 MOST_SETBACK = 30.0
 # If the Newton phase cuts the residual to this share, the first-order method restarts from there.
 RESTART_RATIO = 0.5
+# In a large problem, a rough tol waits up to this many more calls for the Newton phase.
+MOST_PATIENCE = 400
 
 
 class Driver:
@@ -35,6 +37,8 @@ class Driver:
         self._stalls = StallDetector(problem, termination.best)
         self._schedule = Schedule(problem, budget)
         self._next_masking = FIRST_MASKING
+        if problem.is_large and self._schedule.kinds:
+            termination.patience += min(self._schedule.calls_to_finish(), MOST_PATIENCE)
 
     def run(self) -> Reason:
         """Iterate until there is a reason to stop. A limit interrupts this with an exception."""

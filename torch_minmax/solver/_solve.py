@@ -1,5 +1,6 @@
 """`solve` and `solve_vi`, which turn their arguments into parameter groups and a closure."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Complex, Real
 from typing import Any
@@ -13,6 +14,9 @@ from .._interop.modules import deep_copy
 from .._types import Group, Prox
 from ._result import UNUSED_PLAYER, SolveResult, VIResult
 from ._supervisor import Options, Supervisor
+
+# How torch words its errors about operands of two dtypes.
+_WRONG_DTYPE = re.compile("same dtype|scalar type|but got.*(Float|Double)")
 
 
 def solve(
@@ -80,7 +84,16 @@ def solve(
     }
 
     def closure() -> Tensor:
-        value = objective(x, y)
+        try:
+            value = objective(x, y)
+        except RuntimeError as error:
+            was_converted = any(_is_array(start) or _holds(Real, start) for start in (x0, y0))
+            if was_converted and type(error) is RuntimeError and _WRONG_DTYPE.search(str(error)):
+                raise RuntimeError(
+                    f"{error}. A start that is a number, a list or an array becomes float64; give "
+                    "x0 and y0 as tensors of your data's dtype, or convert the data with .double()"
+                ) from error
+            raise
         if not isinstance(value, Tensor) or value.numel() != 1:
             raise ValueError("objective(x, y) must return a scalar tensor; sum or average it")
         if value.requires_grad:

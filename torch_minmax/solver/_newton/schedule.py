@@ -37,6 +37,10 @@ class Schedule:
         # A small problem gets a second stretch, in which Anderson's method often finishes it.
         self._earliest = self._cost if self._is_large else 2 * self._cost
 
+    def calls_to_finish(self) -> int:
+        """Return about how many calls a solve takes that waits twice, and then needs one phase."""
+        return round(3 * self._cost)
+
     def record_and_test(self, calls: int, ratio: float, stuck: bool) -> bool:
         """Record the progress of the first-order method, and return True if the phase should start.
 

@@ -10,7 +10,7 @@ from .._result import Reason
 from . import kkt_error
 from .kkt_error import ErrorScales
 
-# The error is first estimated when the residual has fallen to this share of the start's, or tol,
+# The error is first estimated when the residual has fallen to this share of the start's,
 FIRST_CHECK_RATIO = 1e-5
 # and again whenever it has fallen by this factor,
 CHECK_RATIO = 1e-2
@@ -23,6 +23,9 @@ LARGE_CHECK_SHARE = 1.0
 # There, even computing the error from known scales costs as much as several calls. It is done
 # whenever the residual has fallen to this share.
 LARGE_TEST_RATIO = 0.5
+# Where large terms cancel, a poor point can be within a rough tol. So until `Termination.patience`
+# calls are made, only an error below this ends the run.
+TIGHT_TOL = 1e-5
 # An estimate within this factor of tol is worth a full measurement.
 NEAR = 10.0
 # If the residual has fallen to the first share while the KKT error is above the second, small
@@ -47,6 +50,8 @@ class Termination:
 
     def __init__(self, problem: Problem, tol: float, start: Point) -> None:
         self._problem, self._tol = problem, tol
+        # The error of a small problem is first estimated after these calls anyway.
+        self.patience = CHECK_CALLS if problem.is_large else 0
         self.restart(start)
 
     def restart(self, start: Point) -> None:
@@ -61,7 +66,7 @@ class Termination:
         # The residual ratio at the last test of a best point, and the number that shows progress.
         self._tested_ratio, self._progress = 1.0, 1.0
         # The next estimate is due below this residual ratio, or after this many calls.
-        self._due_ratio = max(FIRST_CHECK_RATIO, self._problem.eps**0.5, self._tol)
+        self._due_ratio = max(FIRST_CHECK_RATIO, self._problem.eps**0.5)
         self._due_calls = self._calls_at_next_estimate(0)
 
     def offer(
@@ -120,15 +125,14 @@ class Termination:
 
     def conclude(self, reason: Reason) -> tuple[float, Reason]:
         """Return a result's residual and reason. A solution is one, whatever ended the run."""
-        if self._finding() == "converged":
-            return self.residual, "converged"
-        if reason == "running" and self._problem.is_large:
+        problem, error = self._problem, self.residual
+        is_cut_short = reason in ("stopped", "time_limit") and not self._is_measured
+        if problem.is_large and (reason == "running" or is_cut_short):
             return self._progress, reason
-        if self._is_measured or self.residual > self._tol:
-            return self.residual, reason
-        # An estimate is never reported as being within tol. The error without any terms is an
-        # upper bound, and needs no call.
-        error = ErrorScales(torch.zeros_like(self.best.z)).kkt_error(self._problem, *self.best)
+        if error <= self._tol and not self._is_measured:
+            # An estimate is never reported as being within tol. The error without any terms is an
+            # upper bound, and needs no call.
+            error = ErrorScales(torch.zeros_like(self.best.z)).kkt_error(problem, *self.best)
         return error, "converged" if error <= self._tol else reason
 
     def _calls_at_next_estimate(self, calls: int) -> int:
@@ -144,8 +148,13 @@ class Termination:
         # Between two estimates the error is expected to fall by about CHECK_RATIO.
         return self.residual * CHECK_RATIO < NEAR * self._tol
 
+    def _goal(self) -> float:
+        """Return the error that would end the run now."""
+        is_early = self._problem.evaluations < self.patience
+        return min(self._tol, TIGHT_TOL) if is_early else self._tol
+
     def _finding(self) -> Reason | None:
-        if self._is_measured and self.residual <= self._tol:
+        if self._is_measured and self.residual <= self._goal():
             return "converged"
         return "noisy" if self._is_noisy else None
 
@@ -182,7 +191,7 @@ class Termination:
             self.residual, self._tested_ratio = error, self.residual_ratio
             if self._problem.is_large:
                 self._record_progress(error)
-        if error <= margin * self._tol:
+        if error <= margin * self._goal():
             self._measure(point)
         return error
 
@@ -194,8 +203,7 @@ class Termination:
         """
         if error == 1:
             error = self._scales.mean_error(self._problem, *self.best)
-        if error > self._tol:
-            self._progress = min(self._progress, error)
+        self._progress = min(self._progress, max(error, 1.1 * self._tol))
 
     def _measure(self, point: Point) -> None:
         """Measure a point's KKT error. A point within tol replaces the best one."""
