@@ -20,9 +20,12 @@ CHECK_SHARE = 0.25
 # A large problem must show its progress early, and each of its estimates takes more calls.
 LARGE_CHECK_CALLS = 20
 LARGE_CHECK_SHARE = 1.0
+# While its error is below this, the scales change little, and the calls may grow by this share.
+SETTLED_ERROR = 0.1
+SETTLED_CHECK_SHARE = 4.0
 # There, even computing the error from known scales costs as much as several calls. It is done
 # whenever the residual has fallen to this share.
-LARGE_TEST_RATIO = 0.5
+LARGE_TEST_RATIO = 0.4
 # Where large terms cancel, a poor point can be within a rough tol. So until `Termination.patience`
 # calls are made, only an error below this ends the run.
 TIGHT_TOL = 1e-5
@@ -113,9 +116,9 @@ class Termination:
     def verdict_now(self, near: bool) -> Reason | None:
         """Estimate the best point's KKT error. With `near`, also try small entries at zero."""
         self._due_ratio = min(self._due_ratio, CHECK_RATIO * self.residual_ratio)
-        self._due_calls = self._calls_at_next_estimate(self._problem.evaluations)
-        calls = kkt_error.probe_counts(self._problem).estimate
+        before, calls = self._problem.evaluations, kkt_error.probe_counts(self._problem).estimate
         self._estimate(calls, vanishing=VANISHING if near else ())
+        self._due_calls = self._calls_at_next_estimate(before)
         return self._finding()
 
     def verdict_in_full(self) -> Reason | None:
@@ -137,13 +140,17 @@ class Termination:
 
     def _calls_at_next_estimate(self, calls: int) -> int:
         if self._problem.is_large:
-            return int((1 + LARGE_CHECK_SHARE) * calls) + LARGE_CHECK_CALLS
+            is_settled = self.residual < SETTLED_ERROR and calls > self.patience
+            share = SETTLED_CHECK_SHARE if is_settled else LARGE_CHECK_SHARE
+            return int((1 + share) * calls) + LARGE_CHECK_CALLS
         return int((1 + CHECK_SHARE) * calls) + CHECK_CALLS
 
     def _is_worth_a_test(self) -> bool:
         """Return True if the new best point's error should be found from the latest scales."""
         if self._problem.is_large:
-            has_fallen = self.residual_ratio < LARGE_TEST_RATIO * self._tested_ratio
+            # The error falls about as the residual does, so it may reach tol sooner than that.
+            share = max(LARGE_TEST_RATIO, min(self._goal() / (self.residual or 1.0), 0.8))
+            has_fallen = self.residual_ratio < share * self._tested_ratio
             return has_fallen and bool(self._scales.terms.any())
         # Between two estimates the error is expected to fall by about CHECK_RATIO.
         return self.residual * CHECK_RATIO < NEAR * self._tol
