@@ -54,8 +54,11 @@ nav:
       - measurements/sharpness.md
       - measurements/solver.md
       - measurements/layers.md
+      - measurements/verdicts.md
+      - measurements/large.md
       - papers.md
   - Internals:
+      - solver-method.md
       - contributing.md
 
 validation:

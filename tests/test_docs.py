@@ -155,6 +155,7 @@ def test_the_large_problems_are_solved():
     names = run("docs/large.md")
     assert names["median"].converged and (names["median"].x - 1).abs().max() < 0.05
     assert names["clean"].converged and names["clean"].evaluations < 600
+    assert names["early"].reason == "stopped"
 
 
 def test_the_constraints_page_moves_all_its_multipliers():
