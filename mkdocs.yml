@@ -45,6 +45,7 @@ nav:
       - reference/compatibility.md
   - Measurements:
       - speed.md
+      - measurements/comparing.md
       - measurements/convergence.md
       - measurements/gan.md
       - measurements/constraints.md

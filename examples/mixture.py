@@ -35,14 +35,14 @@ def method(optimizer: type, lr: float, **options: object) -> Method:
 
 # To add a method, add a line. The rates are those that --tune found on the ring.
 METHODS = {
-    "gda": method(torch.optim.SGD, 0.1),
+    "gda": method(torch.optim.SGD, 0.05),
     "extra-gradient": method(torch_minmax.ExtraGradient, 6e-4, normalize=True, update_scale=6),
     "optimistic-gda": method(torch_minmax.OptimisticGDA, 1.5e-3, normalize=True, optimism=0.5),
     "clairvoyant-eg": method(torch_minmax.ClairvoyantEG, 1e-3, normalize=True, inner_steps=3),
     "ogaprox": method(torch_minmax.OGAProx, 1.5e-3, normalize=True, theta=0.5),
     "adam": method(torch.optim.Adam, 2e-3, betas=(0.0, 0.99), fused=True),
-    "extra-adam": method(torch_minmax.ExtraAdam, 2e-3, betas=(0.5, 0.9)),
-    "optimistic-adam": method(torch_minmax.OptimisticAdam, 2e-3, betas=(0.3, 0.99), optimism=0.5),
+    "extra-adam": method(torch_minmax.ExtraAdam, 8e-3, betas=(0.5, 0.9)),
+    "optimistic-adam": method(torch_minmax.OptimisticAdam, 5e-4, betas=(0.3, 0.99), optimism=0.5),
 }
 
 
