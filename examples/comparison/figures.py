@@ -86,7 +86,7 @@ def points(results: dict[str, list[Run]], data: Tensor, styles: dict[str, Any]) 
     """Draw each method's points over the data, from the seed whose error is in the middle."""
     rows = math.ceil(len(results) / 4)
     columns = math.ceil(len(results) / rows)
-    figure = Figure(figsize=(2.5 * columns, 3.05 * rows), layout="constrained")
+    figure = Figure(figsize=(2.5 * columns, 3.05 * rows), layout="compressed")
     (left, bottom), (right, top) = data.amin(0).tolist(), data.amax(0).tolist()
     margin, dots = 0.15 * max(right - left, top - bottom), {"linewidths": 0, "rasterized": True}
     for index, (method, runs) in enumerate(results.items(), 1):
