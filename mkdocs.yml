@@ -48,6 +48,7 @@ nav:
       - measurements/comparing.md
       - measurements/convergence.md
       - measurements/gan.md
+      - measurements/photographs.md
       - measurements/constraints.md
       - measurements/policy.md
       - measurements/implicit.md
@@ -55,7 +56,6 @@ nav:
       - measurements/sharpness.md
       - measurements/solver.md
       - measurements/layers.md
-      - measurements/verdicts.md
       - measurements/large.md
       - papers.md
   - Internals:

@@ -28,8 +28,8 @@ METHODS: dict[str, dict[str, object]] = {
 # discriminator. A warm-up prevents the burst at the start, and a higher rate makes up for it.
 NORMALIZED: dict[str, dict[str, object]] = {
     "extra-gradient": {"lr": 1.5e-4, "lr_ratio": 2.5, "update_scale": 10.0},
-    "optimistic-gda": {"lr": 8e-4, "lr_ratio": 3.0, "warm_up": 600},
-    "clairvoyant-eg": {"lr": 1.5e-3, "lr_ratio": 1.0, "warm_up": 900},
+    "optimistic-gda": {"lr": 7e-4, "lr_ratio": 2.5, "warm_up": 600, "optimism": 0.25},
+    "clairvoyant-eg": {"lr": 2e-3, "lr_ratio": 0.45, "warm_up": 900},
     "ogaprox": {"lr": 1e-3, "lr_ratio": 4.0},
 }
 # What --model photo changes in them. It also turns --normalize on, for the methods that have it.

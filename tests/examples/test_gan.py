@@ -110,7 +110,7 @@ def charted_steps(folder):
 def test_the_default_rate_goes_with_normalize_which_is_on_for_photographs(method):
     def chosen(channels, **given):
         found = options.settings({"method": method, **given}, None, (500, channels, 32, 32))
-        return found["normalize"], found["lr"] < 2e-3
+        return found["normalize"], found["lr"] < 3e-3
 
     assert chosen(3) == chosen(1, normalize=True) == (True, True)
     assert chosen(1) == chosen(3, normalize=False) == (False, False)

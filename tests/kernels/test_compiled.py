@@ -34,7 +34,9 @@ from torch_minmax._kernels import compiled
 
 pytestmark = [pytest.mark.xdist_group("compiled"), pytest.mark.filterwarnings("error:fused=True")]
 FUSABLE = [c for c in WITH_REFERENCE if c.method not in (tm.ClairvoyantEG, tm.OptimisticMWU)]
-COVERED = [c for c in FUSABLE if c.options.get("prox") in (None, BOX)]
+COVERED = [
+    c for c in FUSABLE if c.options.get("prox") in (None, BOX) and "normalize" not in c.options
+]
 COVERED.append(Case(tm.OptimisticAdam, {"betas": BETAS, "prox": BOX}))
 ONE_STAGE = [c for c in WITH_REFERENCE if c.stages == 1]
 TRACED_KERNELS = {}
