@@ -33,12 +33,13 @@ def method(optimizer: type, lr: float, **options: object) -> Method:
     return Method(partial(optimizer, **options), lr, alternating=True, same_batch=True)
 
 
-# To add a method, add a line. The rates are those that --tune found on the ring.
+# To add a method, add a line. The rates come from --tune on the ring; see
+# docs/measurements/comparing.md.
 METHODS = {
     "gda": method(torch.optim.SGD, 0.05),
     "extra-gradient": method(torch_minmax.ExtraGradient, 6e-4, normalize=True, update_scale=6),
     "optimistic-gda": method(torch_minmax.OptimisticGDA, 1.5e-3, normalize=True, optimism=0.5),
-    "clairvoyant-eg": method(torch_minmax.ClairvoyantEG, 1e-3, normalize=True, inner_steps=3),
+    "clairvoyant-eg": method(torch_minmax.ClairvoyantEG, 2e-3, normalize=True, inner_steps=3),
     "ogaprox": method(torch_minmax.OGAProx, 1.5e-3, normalize=True, theta=0.5),
     "adam": method(torch.optim.Adam, 2e-3, betas=(0.0, 0.99), fused=True),
     "extra-adam": method(torch_minmax.ExtraAdam, 8e-3, betas=(0.5, 0.9)),

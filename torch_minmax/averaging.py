@@ -39,8 +39,8 @@ class IterateAverage(Companion):
 
     It follows the optimizer by itself, so there is nothing to call in the loop. With neither
     `decay` nor `power`, it is the average that the method's theorem is about: of the look-ahead
-    points for extra-gradient, with the paper's weights for `OGAProx`, and otherwise with $w_k =
-    1/k$.
+    points for extra-gradient, with the paper's weights for `OGAProx` without `normalize`, and
+    otherwise with $w_k = 1/k$.
 
     Save and load its `state_dict()` with the optimizer's, outside `applied()`. If you put the model
     back to earlier weights without it, call `reset()`.

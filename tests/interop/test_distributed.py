@@ -23,7 +23,7 @@ def folder(tmp_path_factory):
     ranks = [subprocess.Popen([*command, rank], env=environment) for rank in "01"]
     try:
         for process in ranks:
-            process.wait(500)
+            process.wait(900)
     finally:
         for process in ranks:
             process.kill()

@@ -67,7 +67,8 @@ _WITH_HOOK = Method(
     normalizes=True,
     hook_step=_tau,
     coupled=lambda group: True,
-    ergodic_decay=lambda group: float(group["last_theta"]),
+    # The paper's weights grow as 1 / theta, which only its theory for fixed step sizes justifies.
+    ergodic_decay=lambda group: 1.0 if group.get("normalize") else float(group["last_theta"]),
     group_state={"step_factor": 1.0, "next_theta": 1.0, "last_theta": 1.0},
     shared_options=("theta", "strong_concavity"),
     attributes=("_coupling_prox",),
