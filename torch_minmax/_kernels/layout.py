@@ -2,7 +2,7 @@
 
 A method's whole chain of operations runs on one block before it moves to the next, which bounds the
 scratch memory. Blocks small enough for a core's cache cost more in calls than they save in memory
-traffic: see docs/speed.md.
+traffic.
 """
 
 from collections import defaultdict
