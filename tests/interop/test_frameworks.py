@@ -299,8 +299,9 @@ def one_flat_group_at_a_time(game, stages):
 
 @over([*ALL, Case(tm.ClairvoyantEG, {"tol": 0.1})])
 def test_a_wrapper_that_flattens_groups_and_steps_them_in_turn(case):
-    game, coupled = Game(case), case in HOOKED + IMPLICIT + SHARPNESS or "tol" in case.options
-    if coupled or case.entropic or case.options.get("prox") not in (None, BOX):
+    game, options = Game(case), case.options
+    coupled = case in HOOKED + IMPLICIT + SHARPNESS or case.method is tm.OGAProx or "tol" in options
+    if coupled or case.entropic or "normalize" in options or options.get("prox") not in (None, BOX):
         with pytest.raises(RuntimeError, match="flattened"):
             one_flat_group_at_a_time(game, 1)
         assert_identical(game.points(), Game(case).points())
