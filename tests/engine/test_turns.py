@@ -82,4 +82,4 @@ def test_a_compiled_gan_with_frozen_opponents_is_seen_and_not_compiled_again():
             optimizers[turn].step(lambda: score(torch.ones(2)).backward())
 
     assert sum("one optimizer" in message for message in messages(run)) == 1
-    assert len(graphs) == 2
+    assert 1 <= len(graphs) <= 2  # one for each turn, or with torch 2.6 one for both
