@@ -70,6 +70,11 @@ def vector_norm(tensor: Tensor) -> float:
     return peak * float(torch.linalg.vector_norm(tensor / peak)) if 0 < peak < math.inf else peak
 
 
+def is_free_to_read(tensor: Tensor) -> bool:
+    """Return True for a plain tensor on the CPU, whose values can be read without any wait."""
+    return tensor.is_cpu and type(tensor) in (Tensor, torch.nn.Parameter)
+
+
 def _is_real_on_cpu(tensor: Tensor) -> bool:
     return type(tensor) is Tensor and tensor.is_cpu and tensor.is_floating_point()
 

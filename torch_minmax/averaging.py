@@ -420,7 +420,7 @@ class IterateAverage(Companion):
 def _has_no_average(changed: dict[str, list[Tensor]]) -> str:
     return (
         f"a parametrisation of {next(iter(changed))!r}, such as weight_norm, was removed or added, "
-        "so the values that IterateAverage holds no longer describe that weight"
+        "so IterateAverage has no valid average of that weight"
     )
 
 

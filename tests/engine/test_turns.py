@@ -82,4 +82,5 @@ def test_a_compiled_gan_with_frozen_opponents_is_seen_and_not_compiled_again():
             optimizers[turn].step(lambda: score(torch.ones(2)).backward())
 
     assert sum("one optimizer" in message for message in messages(run)) == 1
-    assert 1 <= len(graphs) <= 2  # one for each turn, or with torch 2.6 one for both
+    # One graph for each turn, except that torch 2.6 shares one between them.
+    assert len(graphs) == (1 if torch.__version__ < "2.7" else 2)

@@ -69,7 +69,7 @@ def by_extrapolation_and_closure(game):
 def arithmetic(request, monkeypatch):
     """Run the CPU's path, and then the one that never reads the norm."""
     if request.param == "device":
-        monkeypatch.setattr(unit_steps, "_is_free_to_read", lambda tensor: False)
+        monkeypatch.setattr(unit_steps, "is_free_to_read", lambda tensor: False)
 
 
 def reference_iteration(players, gradients_at):

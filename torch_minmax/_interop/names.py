@@ -51,10 +51,10 @@ class Parametrisations:
         self._addresses = {param: _address(param) for param in named.values()}
 
     def changed(self, named: dict[str, Tensor], kept: Container[Tensor]) -> dict[str, list[Tensor]]:
-        """Return the weights that earlier values of the parameters in `kept` no longer describe.
+        """Return the weights that have lost a parametrisation, or got one with new parameters.
 
-        Such a weight has lost its parametrisation, or has got one with new parameters. Each comes
-        with the parameters that are affected.
+        Only parameters in `kept` count, which are those whose past values the caller holds. Each
+        weight comes with the parameters that are affected.
         """
         if list(named) == self.names:
             return {}

@@ -59,6 +59,14 @@ def field_direction(block: ParameterBlock, weight_decay: Scalar) -> ExplicitDire
     return ExplicitDirection(field)
 
 
+def _advance_velocity(block: ParameterBlock, field: ExplicitDirection) -> Vector:
+    """Set velocity = momentum * velocity + F in place, and return it."""
+    velocity = block.state["momentum_buffer"]
+    velocity.scale(block.number("momentum"))
+    field.add_to(velocity, 1.0)
+    return velocity
+
+
 class GradientDirection:
     """d = F, or the heavy-ball average of `torch.optim.SGD` in a group with `momentum`."""
 
@@ -71,10 +79,7 @@ class GradientDirection:
         field = field_direction(block, block.number("weight_decay"))
         if "momentum_buffer" not in block.state:
             return field
-        velocity = block.state["momentum_buffer"]
-        velocity.scale(block.number("momentum"))
-        field.add_to(velocity, 1.0)
-        return ExplicitDirection(velocity)
+        return ExplicitDirection(_advance_velocity(block, field))
 
 
 class Nesterov(GradientDirection):
@@ -84,9 +89,7 @@ class Nesterov(GradientDirection):
         if not (block.group["nesterov"] and "momentum_buffer" in block.state):
             return super().__call__(block)
         field = field_direction(block, block.number("weight_decay"))
-        velocity, momentum = block.state["momentum_buffer"], block.number("momentum")
-        velocity.scale(momentum)
-        field.add_to(velocity, 1.0)
+        velocity, momentum = _advance_velocity(block, field), block.number("momentum")
         values = block.scratch.like("direction", block.point)
         values.add(velocity, momentum * field.sign, field.values)
         return ExplicitDirection(values, field.sign)

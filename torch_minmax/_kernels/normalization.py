@@ -11,9 +11,9 @@ eps in the denominator, so the steps do not depend on the units of the loss.
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._tensors import working_dtype
+from .._tensors import is_free_to_read, working_dtype
 from .._types import Group
 from .blocks import ParameterBlock
 from .directions import field_direction
@@ -25,9 +25,9 @@ from .rates import Rates
 STATISTICS = "normalization"
 # v is the plain mean of this many iterations, and then a moving average over about as many.
 _HORIZON = 100
-# While a tensor has had only zero gradients, k counts down, and only its prox can notice its step
-# size. That vanishes at first, as no size is known. After this many iterations it is lr, since the
-# prox of a penalty may be all that can start the game moving.
+# While all of a tensor's gradients have been zero, k is minus their number, and the step size
+# matters only to its prox. No scale is known yet, so the step size starts as _VANISHING * lr. After
+# _PATIENCE iterations it becomes lr, since a penalty's prox may be all that can start the game.
 _PATIENCE = 10
 _VANISHING = 1e-30
 # Each tensor's scratch space is padded to whole rows of this length, so that one kernel can fill
@@ -56,7 +56,7 @@ def _long_norm(tensor: Tensor) -> Tensor:
 
 def can_read(point: Tensor, group: Group) -> bool:
     """Return True if reading a value costs nothing, and no CUDA graph has to replay it."""
-    return point.is_cpu and type(point) in (Tensor, nn.Parameter) and not group.get("capturable")
+    return is_free_to_read(point) and not group.get("capturable")
 
 
 def _counts(owners: list[Tensor]) -> list[int]:

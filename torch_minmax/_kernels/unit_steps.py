@@ -7,9 +7,9 @@ zero, are handled by arithmetic and not by a branch.
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._tensors import to_device
+from .._tensors import is_free_to_read, to_device
 from .._types import Scalar
 from .blocks import ParameterBlock
 from .vector import Vector
@@ -18,16 +18,12 @@ from .vector import Vector
 _SMALLEST_RELIABLE_NORM = 1e-15
 
 
-def _is_free_to_read(tensor: Tensor) -> bool:
-    return tensor.is_cpu and type(tensor) in (Tensor, nn.Parameter)
-
-
 def tensor_norms(values: Vector) -> list[Tensor]:
     """Return each tensor's norm, also where its square is outside the range of float32."""
     if values[0].is_cuda:  # This kernel casts as it reads. The CPU's would make a copy.
         return values.each.norm(values, 2, dtype=torch.float64)
     norms = values.each.norm(values)
-    if _is_free_to_read(values[0]):
+    if is_free_to_read(values[0]):
         largest = torch.stack(norms).max().item()
         if not _SMALLEST_RELIABLE_NORM < largest < math.inf:
             return values.each.norm(values, 2, dtype=torch.float64)
@@ -38,7 +34,7 @@ def add_divided(block: ParameterBlock, values: Vector, length: Scalar, norm: Ten
     """Add length·values / norm to the block's point, or nothing if norm is zero or not finite."""
     point = block.point
     largest = torch.finfo(point[0].dtype).max
-    if _is_free_to_read(point[0]):
+    if is_free_to_read(point[0]):
         if 0 < (divisor := norm.item()) < math.inf:
             point.add(values, max(-largest, min(float(length) / divisor, largest)))
         return
